@@ -1,0 +1,47 @@
+/*
+ * The runtime's own mappings. They are listed, so that none can join a group, and they lie far
+ * from the program's, so that none lands in a hole that the program means to map again.
+ */
+#ifndef DM_OS_MEMORY_H
+#define DM_OS_MEMORY_H
+
+#include "base/common.h"
+
+#include <sys/mman.h>
+
+/* Newer than some C libraries' headers. */
+enum {
+    DM_MADV_POPULATE_READ = 22,
+    DM_MADV_POPULATE_WRITE = 23,
+    DM_MADV_DONTNEED_LOCKED = 24,
+    DM_MADV_COLLAPSE = 25
+};
+
+/*
+ * Maps zeroed, private, writable memory that takes no RAM until it is touched, and then only in
+ * small pages. `alignment` is a power of two, or 0 for a page. Returns null on failure. Lock-free.
+ */
+void *dm_memory_map(size_t size, size_t alignment);
+void dm_memory_unmap(void *address, size_t size);
+
+/* Replaces part of such a mapping, whatever has become of it, by fresh memory. */
+long dm_memory_renew(uintptr_t address, size_t size);
+
+/* Gives the pages' RAM back; they read as zeros. Works on locked memory too. */
+long dm_memory_drop(uintptr_t address, size_t size);
+
+bool dm_memory_is_ours(struct dm_range range);
+
+/* Whether every page of the range, which need not be ours, is mapped. */
+bool dm_memory_is_mapped(struct dm_range pages);
+
+/* The most pages that a window can have. */
+#define DM_WINDOW_PAGES (DM_WINDOW / 4096)
+
+/*
+ * The length of the part of `pages`, at most a window, that ends with its last page in RAM. 0 means
+ * that none is. Returns a negative errno if it cannot tell.
+ */
+long dm_memory_resident_end(struct dm_range pages);
+
+#endif
