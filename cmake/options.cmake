@@ -31,6 +31,12 @@ if(DMEM_SANITIZE)
                         -fno-omit-frame-pointer)
     add_link_options(-fsanitize=${DMEM_SANITIZE})
 endif()
+if(DMEM_COVERAGE)
+    # Counters in the tests' own loops, or in xxHash's, would only slow them.
+    add_compile_options(--coverage -fprofile-update=atomic
+                        "-fprofile-filter-files=/lib/[a-z]+/[a-z0-9_]+[.][ch]")
+    add_link_options(--coverage)
+endif()
 
 # bin/ and lib/ work wherever they are copied together: to another user, or into a guest.
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)

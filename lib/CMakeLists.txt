@@ -58,8 +58,3 @@ target_compile_definitions(dmem_checked_parts PRIVATE DM_CHECKED=1)
 dmem_library(directmemory_checked STATIC dmem_checked EXCLUDE_FROM_ALL)
 target_include_directories(directmemory_checked INTERFACE .)
 target_compile_definitions(directmemory_checked INTERFACE DM_CHECKED=1)
-if(DMEM_COVERAGE)
-    target_compile_options(dmem_checked_parts PRIVATE
-        --coverage -fprofile-update=atomic -fprofile-exclude-files=xxhash[.]h)
-    target_link_options(directmemory_checked INTERFACE --coverage)
-endif()
