@@ -98,6 +98,18 @@ void *dm_memory_map(size_t size, size_t alignment)
     return (void *)start;
 }
 
+void *dm_memory_share(size_t size)
+{
+    void *memory = dm_memory_map(size, 0);
+    int flags = MAP_SHARED | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED;
+
+    if (memory == NULL || (map_inaccessible((uintptr_t)memory, size, flags) >= 0 &&
+                           open_up((uintptr_t)memory, size) == 0))
+        return memory;
+    dm_memory_unmap(memory, size);
+    return NULL;
+}
+
 void dm_memory_unmap(void *address, size_t size)
 {
     if (address == NULL)
@@ -139,6 +151,13 @@ bool dm_memory_is_mapped(struct dm_range pages)
     return dm_sys(msync, pages.start, pages.end - pages.start, MS_ASYNC) != -ENOMEM;
 }
 
+bool dm_memory_is_locked(struct dm_range pages)
+{
+    long result = dm_sys(msync, pages.start, pages.end - pages.start, MS_ASYNC | MS_INVALIDATE);
+
+    return result < 0 && result != -ENOMEM;
+}
+
 long dm_memory_resident_end(struct dm_range pages)
 {
     unsigned char resident[DM_WINDOW_PAGES];
@@ -150,4 +169,18 @@ long dm_memory_resident_end(struct dm_range pages)
     while (count > 0 && (resident[count - 1] & 1) == 0)
         count--;
     return (long)(count * dm_page());
+}
+
+bool dm_next_hole(const unsigned char *resident, size_t count, size_t *first, size_t *end)
+{
+    while (*first < count && (resident[*first] & 1) != 0)
+        ++*first;
+    for (*end = *first; *end < count && (resident[*end] & 1) == 0;)
+        ++*end;
+    return *first < count;
+}
+
+struct dm_range dm_pages_of(uintptr_t base, size_t first, size_t end)
+{
+    return (struct dm_range){base + first * dm_page(), base + end * dm_page()};
 }

@@ -22,6 +22,10 @@ enum {
  * small pages. `alignment` is a power of two, or 0 for a page. Returns null on failure. Lock-free.
  */
 void *dm_memory_map(size_t size, size_t alignment);
+
+/* The same, but shared with forked children. */
+void *dm_memory_share(size_t size);
+
 void dm_memory_unmap(void *address, size_t size);
 
 /* Replaces part of such a mapping, whatever has become of it, by fresh memory. */
@@ -35,6 +39,9 @@ bool dm_memory_is_ours(struct dm_range range);
 /* Whether every page of the range, which need not be ours, is mapped. */
 bool dm_memory_is_mapped(struct dm_range pages);
 
+/* Whether any page of the range is under mlock. */
+bool dm_memory_is_locked(struct dm_range pages);
+
 /* The most pages that a window can have. */
 #define DM_WINDOW_PAGES (DM_WINDOW / 4096)
 
@@ -43,5 +50,11 @@ bool dm_memory_is_mapped(struct dm_range pages);
  * that none is. Returns a negative errno if it cannot tell.
  */
 long dm_memory_resident_end(struct dm_range pages);
+
+/* Finds the next run of pages, from `*first` on, that mincore showed as not in RAM. */
+bool dm_next_hole(const unsigned char *resident, size_t count, size_t *first, size_t *end);
+
+/* The pages from `first` up to `end`, counted from `base`. */
+struct dm_range dm_pages_of(uintptr_t base, size_t first, size_t end);
 
 #endif

@@ -80,7 +80,9 @@ _Noreturn void dm_die(int signal, const char *message)
 
     /* The runtime's threads have descriptors of their own, and no standard error among them. */
     long fd = syscall(SYS_openat, AT_FDCWD, "/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
-    (void)syscall(SYS_writev, fd >= 0 ? fd : STDERR_FILENO, line, DM_COUNT(line));
+    if (fd < 0 && lseek(STDERR_FILENO, 0, SEEK_CUR) < 0) /* a file would be the store */
+        fd = STDERR_FILENO;
+    (void)syscall(SYS_writev, fd, line, DM_COUNT(line));
 
     (void)sigaction(signal, &fatal, NULL);
     (void)sigemptyset(&set);

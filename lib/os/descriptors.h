@@ -1,0 +1,40 @@
+/*
+ * The runtime's threads have a descriptor table of their own. So the program cannot close the
+ * userfaultfd, which would turn evicted pages into zeros, nor have its own files mistaken for the
+ * store. A socket that lives for one handover carries descriptors between the two tables.
+ */
+#ifndef DM_OS_DESCRIPTORS_H
+#define DM_OS_DESCRIPTORS_H
+
+#include "base/common.h"
+
+#include <sys/socket.h>
+#include <sys/un.h>
+
+/*
+ * Gives this thread, and those that it starts, a table of its own, and closes all in it but those
+ * that `next_kept` names: it returns the lowest one to keep from `from` up, or -1.
+ */
+long dm_descriptors_go_private(int (*next_kept)(int from));
+
+struct dm_handover {
+    int listener; /* in the program's table */
+    int pid;
+    socklen_t size;
+    struct sockaddr_un address;
+};
+
+/* On the program's side. Accepting does not wait, and works in a forked child too. */
+long dm_handover_listen(struct dm_handover *handover);
+int dm_handover_accept(const struct dm_handover *handover);
+
+/* On the runtime's side. */
+int dm_handover_connect(const struct dm_handover *handover);
+
+#define DM_HANDOVER_BATCH 250
+
+/* One batch. Descriptors that do not arrive are -1. */
+long dm_handover_send(int socket, const int *fds, size_t count);
+long dm_handover_receive(int socket, int *fds, size_t count);
+
+#endif

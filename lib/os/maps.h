@@ -1,0 +1,37 @@
+/* The process's mappings, as /proc tells them. */
+#ifndef DM_OS_MAPS_H
+#define DM_OS_MAPS_H
+
+#include "base/common.h"
+
+struct dm_mapping {
+    struct dm_range range;
+    int protection; /* PROT_ bits */
+    bool shared;
+    uint64_t inode; /* 0 if it is anonymous */
+    uint64_t offset;
+    char name[1024]; /* cut short if need be */
+};
+
+struct dm_maps {
+    int fd;
+    bool query;        /* by ioctl, in logarithmic time; otherwise by reading the text */
+    uintptr_t passed;  /* the text has been read up to this address */
+    size_t start, end; /* of the unread text */
+    char text[8192];
+    struct dm_mapping last;
+};
+
+long dm_maps_open(struct dm_maps *maps, bool query);
+void dm_maps_close(struct dm_maps *maps);
+
+/*
+ * Sets `maps->last` to the first mapping that ends above `address`. Returns -ENOENT if there is
+ * none. Rising addresses are the fastest.
+ */
+long dm_maps_find(struct dm_maps *maps, uintptr_t address);
+
+/* How many more mappings the process may have, or a negative errno. Slow. */
+long dm_maps_room(void);
+
+#endif

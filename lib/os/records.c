@@ -1,0 +1,92 @@
+#include "os/records.h"
+
+#include "os/memory.h"
+#include "os/sys.h"
+
+#include <signal.h>
+#include <string.h>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(address, size) ((void)0)
+#define ASAN_UNPOISON_MEMORY_REGION(address, size) ((void)0)
+#endif
+
+#define GRAIN 16
+#define MARGIN (16 * DM_MIB)
+
+struct slab {
+    struct slab *older;
+    size_t size;
+};
+
+struct vacancy {
+    struct vacancy *next;
+};
+
+static struct {
+    struct slab *slab;
+    size_t used; /* of the newest slab */
+    struct vacancy *vacant[DM_RECORD_MAX / GRAIN + 1];
+} records;
+
+static size_t room(void)
+{
+    return records.slab != NULL ? records.slab->size - records.used : 0;
+}
+
+bool dm_records_reserve(size_t bytes)
+{
+    if (room() >= bytes + MARGIN)
+        return true;
+
+    size_t size = dm_round_up(bytes + 4 * MARGIN, DM_MIB);
+    struct slab *slab = dm_memory_map(size, 0);
+    if (slab == NULL)
+        return false;
+    *slab = (struct slab){records.slab, size};
+    records.slab = slab;
+    records.used = sizeof *slab;
+    return true;
+}
+
+void *dm_record_take(size_t size)
+{
+    size = dm_round_up(size, GRAIN);
+    DM_ASSERT(size <= DM_RECORD_MAX);
+
+    struct vacancy *vacancy = records.vacant[size / GRAIN];
+    if (vacancy != NULL) {
+        ASAN_UNPOISON_MEMORY_REGION(vacancy, size);
+        records.vacant[size / GRAIN] = vacancy->next;
+        return memset(vacancy, 0, size);
+    }
+    if (room() < MARGIN / 2 && !dm_records_reserve(0) && room() < size)
+        dm_die(SIGABRT, "out of address space for the records of evicted memory");
+    records.used += size;
+    return (char *)records.slab + records.used - size;
+}
+
+void dm_record_give(void *record, size_t size)
+{
+    struct vacancy *vacancy = record;
+
+    size = dm_round_up(size, GRAIN);
+    if (DM_CHECKED)
+        memset(record, 0xdd, size);
+    vacancy->next = records.vacant[size / GRAIN];
+    records.vacant[size / GRAIN] = vacancy;
+    ASAN_POISON_MEMORY_REGION(record, size);
+}
+
+void dm_records_clear(void)
+{
+    while (records.slab != NULL) {
+        struct slab *slab = records.slab;
+        records.slab = slab->older;
+        ASAN_UNPOISON_MEMORY_REGION(slab, slab->size);
+        dm_memory_unmap(slab, slab->size);
+    }
+    memset(&records, 0, sizeof records);
+}

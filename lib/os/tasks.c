@@ -1,0 +1,104 @@
+#include "os/tasks.h"
+
+#include "os/sys.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+static int id_of(const char *name)
+{
+    int id = 0;
+
+    for (; *name >= '0' && *name <= '9'; name++)
+        id = id * 10 + (*name - '0');
+    return id;
+}
+
+long dm_tasks_each(bool (*visit)(int thread, void *context), void *context)
+{
+    _Alignas(struct dirent64) char entries[4096];
+    int fd = (int)dm_sys(openat, AT_FDCWD, "/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    long size = fd;
+    bool more = fd >= 0;
+
+    while (more && (size = dm_sys(getdents64, fd, entries, sizeof entries)) > 0) {
+        for (long at = 0; more && at < size;) {
+            unsigned short length;
+            int thread = id_of(entries + at + offsetof(struct dirent64, d_name));
+            memcpy(&length, entries + at + offsetof(struct dirent64, d_reclen), sizeof length);
+            more = thread == 0 || visit(thread, context);
+            at += length;
+        }
+    }
+    dm_close(&fd);
+    return size < 0 ? size : 0;
+}
+
+/* The C library keeps each thread's list of robust mutexes in its control block. */
+uintptr_t dm_task_control_block(int thread)
+{
+    uintptr_t head = 0;
+    size_t size;
+
+    (void)dm_sys(get_robust_list, thread, &head, &size);
+    return head;
+}
+
+static long read_about(int thread, const char *file, char *text, size_t size)
+{
+    char path[64];
+
+    (void)snprintf(path, sizeof path, "/proc/self/task/%d/%s", thread, file);
+    return dm_read_text(path, text, size);
+}
+
+char dm_task_state(int thread)
+{
+    char text[128];
+    long result = read_about(thread, "stat", text, sizeof text);
+    const char *name_end = strrchr(text, ')');
+
+    if (result == -ENOENT || result == -ESRCH)
+        return 0;
+    return (char)(name_end != NULL && name_end[1] != '\0' ? name_end[2] : 'R');
+}
+
+uint64_t dm_task_time(int thread)
+{
+    clockid_t clock = (clockid_t)(~(unsigned)thread << 3 | 6); /* as pthread_getcpuclockid does */
+    struct timespec time;
+
+    if (clock_gettime(clock, &time) != 0)
+        return DM_NEVER;
+    return (uint64_t)time.tv_sec * DM_SECOND + (uint64_t)time.tv_nsec;
+}
+
+/* SIGBUS is signal 7: bit 2 of a mask's second hexadecimal digit from the right. */
+static bool has_sigbus(const char *status, const char *field)
+{
+    const char *line = strstr(status, field);
+    const char *end = line != NULL ? strchr(line + 1, '\n') : NULL;
+
+    return end != NULL && strchr("4567cdef", end[-2]) != NULL;
+}
+
+bool dm_task_send_sigbus(int thread, uintptr_t address)
+{
+    /* Only the kernel may send BUS_ADRERR to another thread. */
+    siginfo_t info = {.si_signo = SIGBUS, .si_code = SI_QUEUE};
+    char status[4096];
+
+    /* One that is still pending shows a fault inside a system call, which no signal ends. */
+    (void)read_about(thread, "status", status, sizeof status);
+    if (has_sigbus(status, "\nSigPnd:") || has_sigbus(status, "\nSigBlk:") ||
+        has_sigbus(status, "\nSigIgn:"))
+        return false;
+    info.si_addr = (void *)address;
+    (void)dm_sys(rt_tgsigqueueinfo, getpid(), thread, SIGBUS, &info);
+    return true;
+}

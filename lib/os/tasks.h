@@ -1,0 +1,22 @@
+/* The process's threads, as /proc tells them. */
+#ifndef DM_OS_TASKS_H
+#define DM_OS_TASKS_H
+
+#include "base/common.h"
+
+/* Calls `visit` with each thread's id until it returns false. Returns 0 or a negative errno. */
+long dm_tasks_each(bool (*visit)(int thread, void *context), void *context);
+
+/* An address in the thread's control block, beside its thread-local storage; 0 if unknown. */
+uintptr_t dm_task_control_block(int thread);
+
+/* The letter of the thread's state, as ps shows it, or 0 if it has gone. */
+char dm_task_state(int thread);
+
+/* The processor time that the thread has had; DM_NEVER if it has gone. */
+uint64_t dm_task_time(int thread);
+
+/* Sends SIGBUS for `address`. Returns false if the thread would not act on it. */
+bool dm_task_send_sigbus(int thread, uintptr_t address);
+
+#endif
