@@ -1,0 +1,222 @@
+#include "store/frames.h"
+
+#include "os/memory.h"
+#include "os/records.h"
+#include "os/sys.h"
+
+#include <string.h>
+
+#define ARENA_SIZE (128 * DM_MIB)
+
+/* Spare huge pages save the kernel from clearing new ones. They are outside the working set. */
+#define SPARES_MAX 8
+
+struct dm_frame {
+    struct dm_list link;
+    uintptr_t base;
+    size_t used;
+    size_t users;
+    uint64_t epoch;
+    enum dm_frame_kind kind;
+};
+
+struct arena {
+    struct arena *older;
+    uintptr_t base;
+    size_t used;
+};
+
+/* Small pages lie apart from huge ones, or the kernel would gather them and fill the gaps. */
+struct supply {
+    struct arena *arena;
+    struct dm_list empty;
+};
+
+static struct {
+    bool huge_pages;
+    struct supply small, huge;
+    struct dm_list spares;
+    size_t spare_count;
+    bool buffered;
+    struct dm_frame *filling[DM_FRAME_REMAPPED + 1];
+    size_t remapped;
+    uint64_t epoch;
+} frames;
+
+void dm_frames_init(bool huge_pages)
+{
+    memset(&frames, 0, sizeof frames);
+    frames.huge_pages = huge_pages;
+    dm_list_init(&frames.small.empty);
+    dm_list_init(&frames.huge.empty);
+    dm_list_init(&frames.spares);
+}
+
+void dm_frames_stop(void)
+{
+    struct arena *both[] = {frames.small.arena, frames.huge.arena};
+
+    for (size_t i = 0; i < DM_COUNT(both); i++) {
+        for (struct arena *arena = both[i]; arena != NULL; arena = arena->older)
+            dm_memory_unmap((void *)arena->base, ARENA_SIZE);
+    }
+    dm_frames_init(false);
+}
+
+static struct supply *supply_of(enum dm_frame_kind kind)
+{
+    return kind == DM_FRAME_HUGE || kind == DM_FRAME_BUFFER ? &frames.huge : &frames.small;
+}
+
+static bool grow(struct supply *supply)
+{
+    char *base = dm_memory_map(ARENA_SIZE, DM_WINDOW);
+
+    if (base == NULL)
+        return false;
+    /* Touched before it is ever split, its parts share an anon_vma, and so can merge again. */
+    *(volatile char *)base = 0;
+    (void)dm_memory_drop((uintptr_t)base, DM_WINDOW);
+    if (supply == &frames.huge && frames.huge_pages)
+        (void)dm_sys(madvise, base, ARENA_SIZE, MADV_HUGEPAGE);
+
+    /* The first window is left out: older kernels keep its page table. */
+    struct arena *arena = DM_NEW(struct arena);
+    *arena = (struct arena){supply->arena, (uintptr_t)base, DM_WINDOW};
+    supply->arena = arena;
+    return true;
+}
+
+static struct dm_frame *start_using(struct dm_list *link, enum dm_frame_kind kind)
+{
+    struct dm_frame *frame = DM_OWNER(link, struct dm_frame, link);
+
+    dm_list_unlink(link);
+    frame->kind = kind;
+    frame->used = 0;
+    frame->epoch = frames.epoch;
+    return frame;
+}
+
+static struct dm_frame *take_empty_frame(enum dm_frame_kind kind)
+{
+    struct supply *supply = supply_of(kind);
+
+    if (!dm_list_empty(&supply->empty))
+        return start_using(supply->empty.prev, kind);
+    if ((supply->arena == NULL || supply->arena->used == ARENA_SIZE) && !grow(supply))
+        return NULL;
+
+    struct dm_frame *frame = DM_NEW(struct dm_frame);
+    frame->base = supply->arena->base + supply->arena->used;
+    supply->arena->used += DM_WINDOW;
+    dm_list_init(&frame->link);
+    return start_using(&frame->link, kind);
+}
+
+static struct dm_frame *take_staging_frame(enum dm_frame_kind kind)
+{
+    frames.buffered |= kind == DM_FRAME_BUFFER;
+    if (frames.spare_count == 0)
+        return take_empty_frame(kind);
+    frames.spare_count--;
+    return start_using(frames.spares.prev, kind);
+}
+
+static struct dm_ram take_part(enum dm_frame_kind kind, size_t size,
+                               struct dm_frame *(*take_frame)(enum dm_frame_kind))
+{
+    struct dm_frame *frame = frames.filling[kind];
+
+    if (frame == NULL || frame->used + size > DM_WINDOW)
+        frame = frames.filling[kind] = take_frame(kind);
+    if (frame == NULL)
+        return (struct dm_ram){0};
+    frame->used += size;
+    return dm_ram_part((struct dm_ram){frame, frame->base}, frame->used - size);
+}
+
+struct dm_ram dm_ram_take_empty(enum dm_frame_kind kind, size_t size)
+{
+    return take_part(kind, size, take_empty_frame);
+}
+
+struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size)
+{
+    return take_part(kind, size, take_staging_frame);
+}
+
+struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset)
+{
+    ram.frame->users++;
+    frames.remapped += ram.frame->kind == DM_FRAME_REMAPPED;
+    return (struct dm_ram){ram.frame, ram.address + offset};
+}
+
+static void retire(struct dm_frame *frame, bool intact)
+{
+    struct supply *supply = supply_of(frame->kind);
+
+    if (frames.filling[frame->kind] == frame)
+        frames.filling[frame->kind] = NULL;
+    if (supply == &frames.huge && intact && frame->epoch == frames.epoch &&
+        frames.spare_count < SPARES_MAX) {
+        dm_list_put_last(&frames.spares, &frame->link);
+        frames.spare_count++;
+        return;
+    }
+    /* A frame that cannot be emptied is not used again. */
+    long result = frame->kind == DM_FRAME_REMAPPED ? dm_memory_renew(frame->base, DM_WINDOW)
+                                                   : dm_memory_drop(frame->base, DM_WINDOW);
+    if (result == 0)
+        dm_list_put_last(&supply->empty, &frame->link);
+    else
+        DM_DELETE(frame);
+}
+
+void dm_ram_release(struct dm_ram *ram, size_t size, bool intact)
+{
+    struct dm_frame *frame = ram->frame;
+
+    if (frame == NULL)
+        return;
+    frames.remapped -= frame->kind == DM_FRAME_REMAPPED;
+    if (--frame->users == 0)
+        retire(frame, intact);
+    else if (frame->kind == DM_FRAME_SMALL)
+        (void)dm_memory_drop(ram->address, size);
+    else if (frame->kind == DM_FRAME_REMAPPED && size != 0)
+        (void)dm_memory_renew(ram->address, size);
+    *ram = (struct dm_ram){0};
+}
+
+enum dm_frame_kind dm_ram_kind(struct dm_ram ram)
+{
+    return ram.frame->kind;
+}
+
+size_t dm_frames_remapped(void)
+{
+    return frames.remapped;
+}
+
+bool dm_frames_can_trim(void)
+{
+    return frames.spare_count > (frames.buffered ? 1 : 0);
+}
+
+void dm_frames_trim(void)
+{
+    while (dm_frames_can_trim()) {
+        frames.spare_count--;
+        retire(start_using(frames.spares.next, DM_FRAME_HUGE), false);
+    }
+}
+
+void dm_frames_before_fork(void)
+{
+    frames.buffered = false;
+    dm_frames_trim();
+    frames.filling[DM_FRAME_BUFFER] = NULL;
+    frames.epoch++;
+}

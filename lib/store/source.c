@@ -1,0 +1,161 @@
+#include "store/source.h"
+
+#include "os/io.h"
+#include "os/memory.h"
+#include "os/records.h"
+#include "os/sys.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+
+struct dm_source *dm_source_new(int fd, int flags, bool direct)
+{
+    struct dm_source *source = DM_NEW(struct dm_source);
+    struct dm_file *shared = dm_file_adopt(fd, false);
+
+    /* The program can change the flags of its own description, to O_APPEND for one. */
+    source->users = 1;
+    source->plain = dm_file_reopen(shared, flags);
+    if (direct && dm_file_suits_direct(fd))
+        source->direct = dm_file_reopen(shared, flags | O_DIRECT);
+    if (source->plain == NULL) {
+        source->plain = shared;
+        return source;
+    }
+    (void)dm_sys(fadvise64, source->plain->fd, 0, 0, POSIX_FADV_RANDOM);
+    dm_file_release(shared);
+    return source;
+}
+
+void dm_source_release(struct dm_source *source)
+{
+    if (source == NULL || --source->users > 0)
+        return;
+    dm_file_release(source->plain);
+    dm_file_release(source->direct);
+    dm_memory_unmap(source->prints, source->prints_size);
+    DM_DELETE(source);
+}
+
+bool dm_source_track(struct dm_source *source, size_t size)
+{
+    source->prints_size = size / dm_page() * sizeof *source->prints;
+    source->prints = dm_memory_map(source->prints_size, 0);
+    return source->prints != NULL;
+}
+
+static struct dm_checksum *print_of(const struct dm_source *source, uint64_t offset)
+{
+    return &source->prints[(offset - source->start) / dm_page()];
+}
+
+long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
+                      size_t got)
+{
+    if (got < dm_min(size, dm_less(source->solid, offset)))
+        return -ENODATA;
+    got = dm_min(got, dm_less(source->end, offset));
+    memset((void *)(data + got), 0, size - got);
+    return 0;
+}
+
+void dm_source_remember(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size)
+{
+    for (size_t at = 0; source->prints != NULL && at < size; at += dm_page())
+        *print_of(source, offset + at) = dm_fingerprint((const void *)(data + at), dm_page());
+}
+
+void dm_source_mark(struct dm_source *source, uint64_t offset, size_t size)
+{
+    memset(print_of(source, offset), 0, size / dm_page() * sizeof *source->prints);
+}
+
+void dm_source_forget(struct dm_source *source, uint64_t offset, size_t size)
+{
+    if (source->prints == NULL)
+        return;
+    uintptr_t start = dm_round_up((uintptr_t)print_of(source, offset), dm_page());
+    uintptr_t end = dm_round_down((uintptr_t)print_of(source, offset + size), dm_page());
+    if (start < end)
+        (void)dm_memory_drop(start, end - start);
+}
+
+static long write_to(const struct dm_file *file, uint64_t offset, uintptr_t data, size_t size)
+{
+    struct dm_io io = {.fd = file->fd,
+                       .write = true,
+                       .direct = file->direct,
+                       .buffer = data,
+                       .size = size,
+                       .offset = offset};
+
+    if (size != 0)
+        dm_io_now(&io);
+    return io.error;
+}
+
+static long file_size(const struct dm_source *source)
+{
+    struct stat status = {0};
+    long result = dm_sys(fstat, source->plain->fd, &status);
+
+    return result < 0 ? result : status.st_size;
+}
+
+/* The part of a page at the end goes through the page cache, which takes any length. */
+static long write_run(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size)
+{
+    size = dm_min(size, dm_less(source->end, offset));
+    size_t whole = dm_round_down(size, dm_page());
+    long result = file_size(source);
+
+    if (result >= 0 && !source->grows && (uint64_t)result < offset + size)
+        result = -ENODATA;
+    if (result >= 0)
+        result = write_to(dm_source_file(source), offset, data, whole);
+    if (result == 0)
+        result = write_to(source->plain, offset + whole, data + whole, size - whole);
+    return result < 0 ? result : (long)size;
+}
+
+long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
+                          uintptr_t scratch)
+{
+    struct dm_checksum now[DM_WINDOW_PAGES];
+    struct dm_checksum *before = print_of(source, offset);
+    size_t page = dm_page();
+    size_t pages = size / page;
+    long written = 0;
+
+    /* What is written must be what was fingerprinted. */
+    if (scratch != 0)
+        data = (uintptr_t)memcpy((void *)scratch, (const void *)data, size);
+    for (size_t i = 0; i < pages; i++)
+        now[i] = dm_fingerprint((const void *)(data + i * page), page);
+    for (size_t first = 0, end = 0; first < pages; first = end + 1) {
+        for (end = first; end < pages && !dm_checksum_equal(now[end], before[end]);)
+            end++;
+        if (end == first)
+            continue;
+        /* A write that fails may have changed any of them. */
+        memset(before + first, 0, (end - first) * sizeof *before);
+        long result =
+            write_run(source, offset + first * page, data + first * page, (end - first) * page);
+        if (result < 0)
+            return result;
+        memcpy(before + first, now + first, (end - first) * sizeof *before);
+        written += result;
+    }
+    return written;
+}
+
+long dm_source_sync(struct dm_source *source, uint64_t end)
+{
+    long result = file_size(source);
+
+    /* Appended zeros change no page. */
+    if (result >= 0 && source->grows && (uint64_t)result < end)
+        result = dm_sys(ftruncate, source->plain->fd, end);
+    return result < 0 ? result : dm_sys(fdatasync, source->plain->fd);
+}

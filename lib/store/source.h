@@ -1,0 +1,70 @@
+/*
+ * A user's file as the home of a range of pages: a file map, or the program's own code and data.
+ *
+ * A map writes back only the pages that changed. It finds them by a fingerprint of each page, so
+ * that write protection can be lifted an extent at a time.
+ */
+#ifndef DM_STORE_SOURCE_H
+#define DM_STORE_SOURCE_H
+
+#include "store/checksum.h"
+#include "store/files.h"
+
+#include <stdatomic.h>
+
+struct dm_source {
+    size_t users;
+    struct dm_file *plain;  /* through the page cache */
+    struct dm_file *direct; /* may be null */
+    uint64_t start;         /* the offset of the first page */
+    _Atomic uint64_t end;   /* no byte from here on is written, and all read as zeros */
+    uint64_t solid;         /* the file must reach this far, or it has been truncated */
+    bool grows;             /* writing back may lengthen the file */
+
+    struct dm_checksum *prints; /* of each page as the file has it; null if it is never written */
+    size_t prints_size;
+    int error; /* of a failed write-back that no sync has reported yet */
+
+    void *map; /* the pager's record of the map; null for code and data */
+};
+
+/* Takes `fd` over. `flags` is its access mode. It starts with one user. */
+struct dm_source *dm_source_new(int fd, int flags, bool direct);
+void dm_source_release(struct dm_source *source);
+
+/* Prepares to write back `size` bytes. */
+bool dm_source_track(struct dm_source *source, size_t size);
+
+static inline struct dm_file *dm_source_file(const struct dm_source *source)
+{
+    return source->direct != NULL ? source->direct : source->plain;
+}
+
+/*
+ * Takes in `size` bytes for `offset` at `data`, of which a read gave `got`. Returns -ENODATA if the
+ * file has been truncated. It zeroes what is past the end.
+ */
+long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
+                      size_t got);
+
+/* Takes the pages at `data` as what the file has, so that only later changes are written. */
+void dm_source_remember(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size);
+
+/* Has pages written back even if they do not change. */
+void dm_source_mark(struct dm_source *source, uint64_t offset, size_t size);
+
+/* Frees the fingerprints of pages that have left RAM. */
+void dm_source_forget(struct dm_source *source, uint64_t offset, size_t size);
+
+/*
+ * Writes those of the pages at `data`, at most a window, that have changed. It blocks, and takes no
+ * lock. Other threads may be writing to them if `scratch`, of the same size, is not 0. Returns the
+ * bytes written or a negative errno.
+ */
+long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
+                          uintptr_t scratch);
+
+/* Makes what has been written durable. It blocks. */
+long dm_source_sync(struct dm_source *source, uint64_t end);
+
+#endif
