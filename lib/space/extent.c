@@ -1,0 +1,213 @@
+#include "space/extent.h"
+
+#include "os/records.h"
+#include "space/group.h"
+#include "space/image.h"
+#include "space/tally.h"
+
+static void init_links(struct dm_extent *extent)
+{
+    dm_list_init(&extent->members);
+    dm_list_init(&extent->work);
+    dm_list_init(&extent->sibling);
+}
+
+struct dm_extent *dm_extent_new(struct dm_range pages, unsigned pool)
+{
+    struct dm_extent *extent = DM_NEW(struct dm_extent);
+
+    init_links(extent);
+    extent->pool = (uint8_t)pool;
+    extent->dirt = DM_DIRTY;
+    dm_tree_insert(&dm_space.extents, &extent->node, pages);
+    return extent;
+}
+
+void dm_extent_free(struct dm_extent *extent)
+{
+    dm_extent_uncount(extent);
+    DM_MEMBERS_EACH(member, extent)
+        dm_member_free(member);
+    dm_image_leave(extent);
+    dm_source_release(extent->source);
+    dm_list_unlink(&extent->work);
+    dm_tree_remove(&dm_space.extents, &extent->node);
+    DM_DELETE(extent);
+}
+
+/* A slot is overwritten whole or not at all, so an extent in place that changes size gives it up.
+ */
+static void before_resizing(struct dm_extent *extent)
+{
+    dm_extent_uncount(extent);
+    if (extent->place == DM_PRESENT) {
+        dm_image_leave(extent);
+        extent->dirt = DM_DIRTY;
+    }
+}
+
+static void split_removal(struct dm_extent *head, struct dm_extent *tail, uint32_t offset)
+{
+    tail->removed_start = (uint32_t)dm_less(head->removed_start, offset);
+    tail->removed_end = (uint32_t)dm_less(head->removed_end, offset);
+    head->removed_end = (uint32_t)dm_min(head->removed_end, offset);
+    if (tail->removed_start >= tail->removed_end)
+        tail->removals = 0;
+    if (head->removed_start >= head->removed_end)
+        head->removals = 0;
+}
+
+void dm_extent_split(struct dm_extent *extent, uintptr_t address)
+{
+    struct dm_range whole = dm_extent_range(extent);
+
+    if (address <= whole.start || address >= whole.end)
+        return;
+    before_resizing(extent);
+
+    size_t offset = address - whole.start;
+    struct dm_extent *tail = DM_NEW(struct dm_extent);
+    *tail = *extent;
+    init_links(tail);
+    extent->ends_mapping = false;
+    dm_tree_move(&dm_space.extents, &extent->node, (struct dm_range){whole.start, address});
+    dm_tree_insert(&dm_space.extents, &tail->node, (struct dm_range){address, whole.end});
+    if (extent->queue != DM_QUEUE_NONE)
+        dm_list_put_after(&extent->work, &tail->work);
+    if (extent->image != NULL) {
+        dm_list_put_after(&extent->sibling, &tail->sibling);
+        tail->image_offset += (uint32_t)offset;
+    }
+    if (extent->source != NULL) {
+        extent->source->users++;
+        tail->source_offset += offset;
+    }
+    if (extent->removals != 0)
+        split_removal(extent, tail, (uint32_t)offset);
+    DM_MEMBERS_EACH(member, extent)
+        dm_member_copy(member, tail);
+    dm_extent_changed(extent);
+    dm_extent_changed(tail);
+}
+
+static void cut_at(uintptr_t address)
+{
+    struct dm_extent *extent = dm_extent_at(address);
+
+    if (extent != NULL)
+        dm_extent_split(extent, address);
+}
+
+void dm_space_cut(struct dm_range pages)
+{
+    cut_at(pages.start);
+    cut_at(pages.end);
+}
+
+struct dm_extent *dm_extent_carve(struct dm_extent *extent, uintptr_t address, size_t grain)
+{
+    struct dm_range part = dm_pages_around(dm_point(address), grain);
+
+    if (extent->place != DM_ABSENT)
+        return extent;
+    dm_extent_split(extent, part.end);
+    dm_extent_split(extent, part.start);
+    return dm_extent_at(address);
+}
+
+static bool same_members(const struct dm_extent *a, const struct dm_extent *b)
+{
+    const struct dm_list *theirs = b->members.next;
+
+    DM_MEMBERS_EACH(member, a) {
+        if (theirs == &b->members)
+            return false;
+        struct dm_member *other = DM_OWNER(theirs, struct dm_member, in_extent);
+        const struct dm_unit *unit = dm_member_unit(member);
+        const struct dm_unit *other_unit = dm_member_unit(other);
+        if (other->group != member->group || unit->level != other_unit->level ||
+            unit->tier != other_unit->tier || unit->preserved != other_unit->preserved)
+            return false;
+        theirs = theirs->next;
+    }
+    return theirs == &b->members;
+}
+
+static bool is_plain(const struct dm_extent *extent)
+{
+    return extent->urgency == DM_UNWANTED && !extent->held && !extent->releasing &&
+           !extent->needed && !extent->lock_tried && !extent->deferred && extent->removals == 0 &&
+           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_CHORE;
+}
+
+static bool alike(const struct dm_extent *a, const struct dm_extent *b)
+{
+    if (a->ends_mapping || a->place != b->place || a->pool != b->pool || a->own != b->own ||
+        a->file_born != b->file_born || a->source != b->source || !is_plain(a) || !is_plain(b))
+        return false;
+    if (a->source != NULL && a->source_offset + dm_extent_size(a) != b->source_offset)
+        return false;
+    if (a->place == DM_ABSENT)
+        return a->zeroed == b->zeroed && same_members(a, b);
+    return a->place == DM_PRESENT && a->source == NULL && b->node.start % DM_WINDOW != 0 &&
+           a->dirt == DM_DIRTY && b->dirt == DM_DIRTY && same_members(a, b);
+}
+
+bool dm_extent_join_next(struct dm_extent *extent)
+{
+    struct dm_extent *next = dm_extent_at(extent->node.end);
+
+    if (next == NULL || !alike(extent, next))
+        return false;
+
+    struct dm_range both = {extent->node.start, next->node.end};
+    before_resizing(extent);
+    extent->guarded |= next->guarded;
+    extent->littered |= next->littered;
+    extent->bare &= next->bare;
+    extent->cured &= next->cured;
+    extent->ends_mapping = next->ends_mapping;
+    extent->exposed = false;
+    dm_tree_move(&dm_space.extents, &extent->node, both);
+    dm_extent_changed(extent);
+    dm_extent_free(next);
+    return true;
+}
+
+void dm_extent_move(struct dm_extent *extent, uintptr_t address)
+{
+    dm_tree_move(&dm_space.extents, &extent->node,
+                 (struct dm_range){address, address + dm_extent_size(extent)});
+    extent->bare = false;
+    if (extent->place != DM_ABSENT)
+        dm_extent_split(extent, dm_round_up(address + 1, DM_WINDOW));
+}
+
+void dm_extent_forget_bytes(struct dm_extent *extent)
+{
+    dm_image_leave(extent);
+    extent->place = DM_ABSENT;
+    extent->dirt = DM_DIRTY;
+    extent->removals = extent->trouble = extent->unreadable = 0;
+    extent->guarded = extent->exposed = extent->unflushed = extent->flushing = false;
+    extent->zeroed = extent->deferred = false;
+    extent->diverged = extent->source != NULL && extent->source->map == NULL;
+}
+
+void dm_extent_soil(struct dm_extent *extent)
+{
+    extent->dirt = DM_DIRTY;
+    extent->unflushed = dm_extent_writes_back(extent);
+    dm_space.unflushed |= extent->unflushed;
+}
+
+bool dm_space_covers(struct dm_range pages)
+{
+    while (pages.start < pages.end) {
+        const struct dm_extent *extent = dm_extent_at(pages.start);
+        if (extent == NULL)
+            return false;
+        pages.start = extent->node.end;
+    }
+    return true;
+}

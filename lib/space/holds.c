@@ -1,0 +1,117 @@
+#include "space/holds.h"
+
+#include "os/records.h"
+#include "space/extent.h"
+#include "space/tally.h"
+
+/* Runs do not overlap. */
+struct run {
+    struct dm_node node;
+    uint64_t holds;
+};
+
+static void new_run(struct dm_range pages, uint64_t holds)
+{
+    struct run *run = DM_NEW(struct run);
+
+    run->holds = holds;
+    dm_tree_insert(&dm_space.holds, &run->node, pages);
+}
+
+static void free_run(struct run *run)
+{
+    dm_tree_remove(&dm_space.holds, &run->node);
+    DM_DELETE(run);
+}
+
+static void cut_at(uintptr_t address)
+{
+    struct run *run = dm_tree_at(&dm_space.holds, address);
+
+    if (run == NULL || run->node.start == address)
+        return;
+    struct dm_range whole = dm_node_range(&run->node);
+    dm_tree_move(&dm_space.holds, &run->node, (struct dm_range){whole.start, address});
+    new_run((struct dm_range){address, whole.end}, run->holds);
+}
+
+static void cut(struct dm_range pages)
+{
+    cut_at(pages.start);
+    cut_at(pages.end);
+}
+
+bool dm_holds_overlap(struct dm_range pages)
+{
+    return dm_tree_next(&dm_space.holds, NULL, pages) != NULL;
+}
+
+/* An ABSENT extent may be huge, and only the windows that are held must come in. */
+static void carve_held(struct dm_range pages)
+{
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
+        uintptr_t ends[] = {run->node.start, run->node.end - 1};
+        for (size_t i = 0; i < DM_COUNT(ends); i++) {
+            struct dm_extent *extent = dm_extent_at(ends[i]);
+            if (extent != NULL)
+                (void)dm_extent_carve(extent, ends[i], DM_WINDOW);
+        }
+    }
+}
+
+void dm_holds_apply(struct dm_range pages)
+{
+    carve_held(pages);
+    /* An extent that was split while it was held passed that on to all its parts. */
+    DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(pages, DM_WINDOW), struct dm_extent) {
+        bool held = dm_holds_overlap(dm_extent_range(extent));
+        if (held != extent->held) {
+            extent->held = held;
+            dm_extent_changed(extent);
+        }
+    }
+}
+
+void dm_holds_add(struct dm_range pages)
+{
+    uintptr_t covered = pages.start;
+
+    cut(pages);
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
+        if (covered < run->node.start)
+            new_run((struct dm_range){covered, run->node.start}, 1);
+        run->holds++;
+        covered = run->node.end;
+    }
+    if (covered < pages.end)
+        new_run((struct dm_range){covered, pages.end}, 1);
+    dm_holds_apply(pages);
+}
+
+bool dm_holds_remove(struct dm_range pages)
+{
+    for (uintptr_t covered = pages.start; covered < pages.end;) {
+        const struct run *run = dm_tree_at(&dm_space.holds, covered);
+        if (run == NULL)
+            return false;
+        covered = run->node.end;
+    }
+    cut(pages);
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
+        if (--run->holds == 0)
+            free_run(run);
+    }
+    dm_holds_apply(pages);
+    return true;
+}
+
+void dm_holds_carry(struct dm_range pages, uintptr_t to)
+{
+    cut(pages);
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
+        uintptr_t start = to + (run->node.start - pages.start);
+        if (to != 0)
+            new_run((struct dm_range){start, start + dm_node_size(&run->node)}, run->holds);
+        free_run(run);
+    }
+}
