@@ -65,7 +65,8 @@ typedef struct dmem_capabilities {
 } dmem_capabilities;
 
 /*
- * Tells what this kernel and these privileges allow. The strings last until dmem_shutdown.
+ * Tells what this kernel and these privileges allow. The strings last until dmem_shutdown or the
+ * end of the calling thread.
  * Returns DMEM_ERR_UNSUPPORTED if the runtime cannot start at all.
  */
 dmem_result dmem_get_capabilities(dmem_capabilities *capabilities, size_t size);

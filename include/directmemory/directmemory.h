@@ -1,0 +1,11 @@
+/* DirectMemory: all of the C interface. Every call is thread-safe, and sizes are bytes. */
+#ifndef DIRECTMEMORY_DIRECTMEMORY_H
+#define DIRECTMEMORY_DIRECTMEMORY_H
+
+#include <directmemory/code.h>
+#include <directmemory/group.h>
+#include <directmemory/residency.h>
+#include <directmemory/result.h>
+#include <directmemory/runtime.h>
+
+#endif

@@ -1,0 +1,65 @@
+/* Applying holds and soft locks to pages that are in place. */
+#include "os/memory.h"
+#include "os/sys.h"
+#include "os/uffd.h"
+#include "pager/loop.h"
+#include "pager/mappings.h"
+#include "pager/stages.h"
+#include "pager/timers.h"
+#include "space/extent.h"
+#include "space/image.h"
+#include "space/tally.h"
+
+#define EXTENTS_A_TURN 64
+
+/* Without faults from kernel mode, a system call fails on a hole, or on a protected page. */
+static long expose(struct dm_extent *extent)
+{
+    bool read_only = !dm_extent_uses_store(extent) && !dm_extent_writes_back(extent);
+    long result = 0;
+
+    dm_extent_soil(extent);
+    if (extent->guarded && !read_only) {
+        result = dm_uffd_protect(dm_extent_range(extent), false);
+        extent->guarded = result < 0;
+    }
+    if (result == 0 && extent->source == NULL)
+        result = dm_uffd_fill_holes(dm_extent_range(extent));
+    extent->exposed = result == 0;
+    return result;
+}
+
+/* The memlock limit may not allow it, and a lock of the program's own must not be undone later. */
+static void apply_soft_lock(struct dm_extent *extent)
+{
+    struct dm_range pages = dm_extent_range(extent);
+    size_t size = dm_extent_size(extent);
+
+    extent->lock_tried = extent->soft_keepers != 0;
+    if (extent->mlocked && !extent->lock_tried) {
+        (void)dm_sys(munlock, pages.start, size);
+        extent->mlocked = false;
+    } else if (extent->lock_tried && !dm_memory_is_locked(pages) && dm_mappings_take(2)) {
+        extent->mlocked = dm_sys(mlock2, pages.start, size, MLOCK_ONFAULT) == 0;
+    }
+}
+
+bool dm_adjust_run(void)
+{
+    int done = 0;
+
+    for (struct dm_extent *extent;
+         done < EXTENTS_A_TURN && (extent = dm_queue_first(DM_QUEUE_ADJUST)) != NULL; done++) {
+        long result = extent->held && !extent->exposed ? expose(extent) : 0;
+        if (result == -EAGAIN) {
+            dm_wake_when_unguarded();
+            break;
+        }
+        if (extent->lock_tried != (extent->soft_keepers != 0))
+            apply_soft_lock(extent);
+        if (result < 0)
+            dm_defer(extent);
+        dm_extent_changed(extent);
+    }
+    return done != 0;
+}

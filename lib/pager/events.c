@@ -1,0 +1,165 @@
+/*
+ * The kernel queues an UNMAP or REMAP event only after it has made the change and dropped its lock.
+ * So another thread can move memory into a freed range, and report that first. Two things keep the
+ * late event from being applied to the newcomer, until the guard is next seen down:
+ *  - What a REMAP lands on is set aside at a shadow address, for the late event to find there.
+ *  - An UNMAP of a range that has just arrived is believed only if the kernel agrees.
+ */
+#include "pager/events.h"
+
+#include "os/records.h"
+#include "pager/locks.h"
+#include "pager/mappings.h"
+#include "pager/settle.h"
+#include "space/block.h"
+#include "space/extent.h"
+#include "space/group.h"
+#include "space/holds.h"
+#include "space/tally.h"
+
+#define SHADOW ((uintptr_t)1 << 62)
+
+struct arrival {
+    struct dm_node node;
+    bool doubted; /* an UNMAP has been disbelieved: the range may have been mapped over */
+};
+
+static struct dm_tree arrivals;
+
+void dm_events_init(void)
+{
+    arrivals = (struct dm_tree){0};
+}
+
+static struct dm_range shifted(struct dm_range range, uintptr_t start)
+{
+    return (struct dm_range){start, start + (range.end - range.start)};
+}
+
+static bool is_occupied(struct dm_range pages)
+{
+    return dm_tree_next(&dm_space.extents, NULL, pages) != NULL;
+}
+
+static struct dm_extent *first_in(struct dm_range pages)
+{
+    return dm_tree_next(&dm_space.extents, NULL, pages);
+}
+
+void dm_forget_range(struct dm_range pages)
+{
+    dm_locks_carry(pages, 0);
+    dm_holds_carry(pages, 0);
+    dm_space_cut(pages);
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent)
+        dm_extent_free(extent);
+    dm_blocks_cut(pages);
+    DM_TREE_EACH(block, &dm_space.blocks, pages, struct dm_block) {
+        struct dm_group *group = block->group;
+        dm_block_free(block);
+        dm_locks_group_changed(group);
+    }
+    dm_holds_apply((struct dm_range){dm_less(pages.start, 1), pages.start});
+    dm_holds_apply(dm_point(pages.end));
+    dm_mappings_note_release();
+}
+
+/* The two ranges of an mremap never overlap. */
+static void carry(struct dm_range from, uintptr_t to)
+{
+    dm_space_cut(from);
+    for (struct dm_extent *extent; (extent = first_in(from)) != NULL;) {
+        /* Whether protection survives the move depends on the kernel. */
+        if (extent->place == DM_PRESENT)
+            dm_extent_soil(extent);
+        dm_extent_move(extent, to + (extent->node.start - from.start));
+    }
+    dm_blocks_cut(from);
+    for (struct dm_block *block; (block = dm_tree_next(&dm_space.blocks, NULL, from)) != NULL;)
+        dm_block_move(block, to + (block->node.start - from.start));
+    dm_holds_carry(from, to);
+    dm_locks_carry(from, to);
+}
+
+static void clear_arrivals(struct dm_range pages)
+{
+    DM_TREE_EACH(arrival, &arrivals, pages, struct arrival) {
+        dm_tree_remove(&arrivals, &arrival->node);
+        DM_DELETE(arrival);
+    }
+}
+
+static void record_remap(struct dm_range from, uintptr_t start)
+{
+    struct dm_range to = shifted(from, start);
+    struct dm_range shadow = shifted(from, from.start | SHADOW);
+
+    DM_TREE_EACH(arrival, &arrivals, to, struct arrival) {
+        if (arrival->doubted)
+            dm_forget_range(dm_common(to, dm_node_range(&arrival->node)));
+    }
+    if (is_occupied(to)) {
+        dm_forget_range(shifted(to, to.start | SHADOW));
+        carry(to, to.start | SHADOW);
+    }
+    dm_forget_range(to);
+    carry(is_occupied(shadow) ? shadow : from, to.start);
+    clear_arrivals(to);
+    dm_tree_insert(&arrivals, &DM_NEW(struct arrival)->node, to);
+}
+
+static void record_unmap(struct dm_range pages)
+{
+    uintptr_t done = pages.start;
+
+    dm_forget_range(shifted(pages, pages.start | SHADOW));
+    DM_TREE_EACH(arrival, &arrivals, pages, struct arrival) {
+        struct dm_range common = dm_common(pages, dm_node_range(&arrival->node));
+        if (!dm_uffd_is_registered(common, true))
+            continue;
+        arrival->doubted = true;
+        dm_forget_range((struct dm_range){done, common.start});
+        done = common.end;
+    }
+    dm_forget_range((struct dm_range){done, pages.end});
+}
+
+static void record_remove(struct dm_range pages)
+{
+    for (struct dm_extent *extent; (extent = first_in(pages)) != NULL;) {
+        if (extent->place == DM_PRESENT && dm_settle_begin(extent, pages))
+            continue;
+        if (extent->place == DM_AWAY || extent->zeroed) {
+            dm_extent_split(extent, pages.start);
+            extent = first_in(pages);
+            dm_extent_split(extent, pages.end);
+            dm_extent_forget_bytes(extent);
+            extent->urgency = DM_UNWANTED;
+            dm_extent_changed(extent);
+        }
+        pages.start = extent->node.end;
+    }
+}
+
+void dm_event_record(const struct dm_message *event)
+{
+    if (event->kind == DM_MESSAGE_REMOVE)
+        record_remove(event->range);
+    else if (event->kind == DM_MESSAGE_UNMAP)
+        record_unmap(event->range);
+    else if (event->kind == DM_MESSAGE_REMAP && event->range.start < event->range.end)
+        record_remap(event->range, event->to);
+}
+
+bool dm_events_in_doubt(void)
+{
+    return arrivals.count != 0;
+}
+
+void dm_events_all_in(void)
+{
+    if (!dm_events_in_doubt())
+        return;
+    clear_arrivals(DM_EVERYWHERE);
+    dm_forget_range((struct dm_range){SHADOW, SHADOW + SHADOW});
+}

@@ -1,0 +1,19 @@
+/* Following the changes that the program makes to its address space. */
+#ifndef DM_PAGER_EVENTS_H
+#define DM_PAGER_EVENTS_H
+
+#include "os/uffd.h"
+
+void dm_events_init(void);
+void dm_event_record(const struct dm_message *event);
+
+/* Whether an event that is older than one on record may still be to come. */
+bool dm_events_in_doubt(void);
+
+/* The guard has been seen down: none is. */
+void dm_events_all_in(void);
+
+/* Drops the extents, blocks, holds and locks of a range, and leaves its pages as they are. */
+void dm_forget_range(struct dm_range pages);
+
+#endif

@@ -1,0 +1,131 @@
+#include "pager/flush.h"
+
+#include "os/sys.h"
+#include "os/uffd.h"
+#include "pager/chore.h"
+#include "pager/loop.h"
+#include "pager/save.h"
+#include "pager/stages.h"
+#include "pager/timers.h"
+#include "space/extent.h"
+#include "space/image.h"
+#include "space/tally.h"
+
+#define CHORES_MAX 4
+
+void dm_flush_ask(struct dm_extent *extent)
+{
+    if (!extent->unflushed)
+        return;
+    extent->flushing = true;
+    dm_extent_changed(extent);
+}
+
+bool dm_flush_is_pending(const struct dm_extent *extent)
+{
+    return extent->flushing || extent->queue == DM_QUEUE_CHORE ||
+           (extent->place == DM_AWAY && extent->unflushed && dm_image_in_transfer(extent->image));
+}
+
+bool dm_flush_is_due(struct dm_image *image)
+{
+    bool due = false;
+
+    DM_IMAGE_EACH(extent, image)
+        due |= extent->unflushed;
+    /* All its parts leave the queue for the store, and return to it if they have to. */
+    DM_IMAGE_EACH(extent, image) {
+        extent->flushing |= due;
+        dm_extent_changed(extent);
+    }
+    return due;
+}
+
+static void run(struct dm_chore *chore)
+{
+    chore->result = dm_source_write_back(chore->source, chore->offset, chore->data, chore->size,
+                                         chore->scratch.address);
+}
+
+static void count(const struct dm_extent *extent, struct dm_chore *chore)
+{
+    if (chore->result > 0)
+        DM_EXTENT_STAT(extent, bytes_written, (uint64_t)chore->result);
+    if (chore->result > 0)
+        chore->result = 0;
+}
+
+static void conclude_aside(struct dm_image *image, struct dm_chore *chore)
+{
+    if (chore->result < 0) {
+        dm_save_give_up(image, (int)-chore->result);
+        return;
+    }
+    DM_IMAGE_EACH(extent, image) {
+        if (extent->source_offset - chore->offset < chore->size) {
+            extent->unflushed = false;
+            count(extent, chore);
+        }
+    }
+}
+
+static void conclude(struct dm_chore *chore)
+{
+    if (chore->result < 0)
+        chore->source->error = (int)-chore->result;
+    DM_LIST_EACH(image, &chore->images, struct dm_image, link)
+        conclude_aside(image, chore);
+    DM_LIST_EACH(extent, &chore->extents, struct dm_extent, work) {
+        count(extent, chore);
+        if (chore->result < 0) {
+            DM_EXTENT_STAT(extent, write_errors, 1);
+            dm_extent_soil(extent);
+        }
+    }
+}
+
+/* Protected first, it is known to be flushed until the next write to it faults. */
+static long start_in_place(struct dm_extent *extent)
+{
+    bool guard = dm_has(DMEM_CAP_WRITE_PROTECT) && !extent->held;
+    long result = guard ? dm_uffd_protect(dm_extent_range(extent), true) : 0;
+
+    if (result == -EAGAIN)
+        return result;
+    extent->guarded |= guard;
+    extent->exposed &= !guard;
+
+    struct dm_ram scratch = dm_ram_take_staging(DM_FRAME_BUFFER, dm_extent_size(extent));
+    if (scratch.frame == NULL)
+        return -ENOMEM;
+    extent->flushing = false;
+    extent->unflushed = !guard || result < 0;
+    dm_space.unflushed |= extent->unflushed;
+
+    struct dm_chore *chore = dm_chore_for(extent);
+    chore->scratch = scratch;
+    dm_chore_post(chore, run, conclude);
+    return 0;
+}
+
+bool dm_flush_run(void)
+{
+    struct dm_extent *extent = dm_queue_first(DM_QUEUE_FLUSH);
+    long result = 0;
+
+    if (extent == NULL || dm_chores_under_way() >= CHORES_MAX)
+        return false;
+    if (extent->unflushed && extent->place == DM_PRESENT) {
+        result = start_in_place(extent);
+    } else {
+        extent->flushing = false;
+        if (extent->unflushed)
+            dm_chore_post(dm_chore_for(extent), run, conclude);
+        dm_extent_changed(extent);
+    }
+    if (result == -EAGAIN)
+        dm_wake_when_unguarded();
+    else if (result < 0)
+        dm_defer(extent);
+    return result != -EAGAIN;
+}

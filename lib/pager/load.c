@@ -1,0 +1,201 @@
+#include "pager/load.h"
+
+#include "os/sys.h"
+#include "pager/balance.h"
+#include "pager/install.h"
+#include "pager/loop.h"
+#include "pager/stages.h"
+#include "pager/timers.h"
+#include "pager/transfer.h"
+#include "space/extent.h"
+#include "space/image.h"
+#include "space/tally.h"
+
+/* Enough to keep the disk busy. More would only delay the checksums, and the next fault's read. */
+#define URGENT_BYTES (6 * DM_WINDOW)
+#define URGENT_COUNT 16
+#define BACKGROUND_BYTES (3 * DM_WINDOW)
+#define BACKGROUND_COUNT 4
+
+/* A read this small need not wait for large ones to complete. */
+#define SMALL (256 * DM_KIB)
+
+static struct dm_patience patience[2];
+
+void dm_load_init(void)
+{
+    patience[0] = patience[1] = (struct dm_patience){0};
+}
+
+struct dm_checksum dm_image_checksum(uintptr_t data, size_t size)
+{
+    return (dm_has(DMEM_CAP_WRITE_PROTECT) ? dm_checksum : dm_fingerprint)((const void *)data,
+                                                                           size);
+}
+
+dmem_result dm_load_error(const struct dm_extent *extent, struct dm_error *error)
+{
+    bool stored = extent->place == DM_AWAY && !extent->image->from_source;
+    const char *cause = extent->unreadable == EBADMSG   ? "its checksum is wrong"
+                        : extent->unreadable == ENODATA ? "the file has been truncated"
+                                                        : dm_errno_text(extent->unreadable);
+
+    return dm_fail(error, DMEM_ERR_IO, "cannot read %zu bytes at %p back from %s: %s",
+                   dm_extent_size(extent), (void *)extent->node.start,
+                   stored ? "the store" : "their file", cause);
+}
+
+static long verify(const struct dm_image *image, size_t got)
+{
+    if (!image->from_source) {
+        if (got < image->size)
+            return -ENODATA;
+        struct dm_checksum checksum = dm_image_checksum(image->ram.address, image->size);
+        return dm_checksum_equal(checksum, image->checksum) ? 0 : -EBADMSG;
+    }
+    DM_IMAGE_EACH(extent, image) {
+        uintptr_t data = image->ram.address + extent->image_offset;
+        size_t size = dm_extent_size(extent);
+        long result = dm_source_accept(extent->source, extent->source_offset, data, size,
+                                       dm_less(got, extent->image_offset));
+        if (result < 0)
+            return result;
+        dm_source_remember(extent->source, extent->source_offset, data, size);
+    }
+    return 0;
+}
+
+static void conclude(struct dm_image *image, const struct dm_io *io, size_t offset)
+{
+    size_t got = dm_min(dm_less(io->done, offset), image->size);
+    long result = got < image->size && io->error < 0 ? io->error : verify(image, got);
+
+    image->alone = io->error < 0 && image->size < io->size;
+    if (result < 0)
+        dm_image_release_ram(image, true);
+    if (result < 0 && image->alone)
+        return;
+    DM_IMAGE_EACH(extent, image) {
+        if (result < 0) {
+            DM_EXTENT_STAT(extent, read_errors, 1);
+            extent->unreadable = (uint8_t)-result;
+            extent->urgency = DM_UNWANTED;
+            continue;
+        }
+        DM_EXTENT_STAT(extent, bytes_read, dm_extent_size(extent));
+        /* Left where it is, it would keep a whole frame from being used again. */
+        if (extent->urgency == DM_UNWANTED && dm_extent_level(extent) != DM_LEVEL_OUT)
+            extent->urgency = DM_BACKGROUND;
+    }
+}
+
+/* The next extent to be read, with an image, or else to be filled with zeros. */
+static struct dm_extent *next_in(enum dm_queue queue)
+{
+    struct dm_extent *extent = dm_queue_first(queue);
+
+    if (extent == NULL || extent->place != DM_ABSENT)
+        return extent;
+    extent = dm_extent_carve(extent, extent->node.start, DM_WINDOW);
+    if (extent->source != NULL) {
+        struct dm_slot file = {dm_source_file(extent->source), 0, 0};
+        struct dm_image *image = dm_image_new(extent);
+        image->slot = dm_slot_part(&file, extent->source_offset);
+        image->from_source = true;
+        extent->place = DM_AWAY;
+    }
+    return extent;
+}
+
+static bool follows(const struct dm_image *image, const struct dm_image *last)
+{
+    return !image->alone && !last->alone && image->pool == last->pool &&
+           image->slot.file == last->slot.file &&
+           image->slot.offset == last->slot.offset + last->size;
+}
+
+/* Takes the images at the head of the queue that one read can bring. */
+static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first)
+{
+    bool urgent = queue == DM_QUEUE_READ_URGENT;
+    struct dm_transfer *transfer = dm_transfer_new(false, urgent);
+    struct dm_patience none = {0};
+
+    transfer->conclude = conclude;
+    for (struct dm_image *last = first;;) {
+        dm_transfer_add(transfer, last);
+        const struct dm_extent *next = transfer->io.size < DM_WINDOW ? next_in(queue) : NULL;
+        if (next == NULL || next->place != DM_AWAY || !follows(next->image, last))
+            return transfer;
+        size_t size = transfer->io.size + next->image->size;
+        if (size > DM_WINDOW || !dm_balance_has_room(&none, 1U << next->pool, size))
+            return transfer;
+        last = next->image;
+    }
+}
+
+static bool start_read(enum dm_queue queue, struct dm_extent *extent)
+{
+    struct dm_transfer *transfer = gather(queue, extent->image);
+    bool whole = extent->image->size == DM_WINDOW;
+    struct dm_ram ram =
+        dm_ram_take_staging(whole ? DM_FRAME_HUGE : DM_FRAME_BUFFER, transfer->io.size);
+    size_t offset = 0;
+
+    if (ram.frame == NULL) {
+        dm_transfer_cancel(transfer);
+        dm_defer(extent);
+        return true;
+    }
+    DM_TRANSFER_EACH(image, transfer)
+    {
+        dm_image_set_ram(image, dm_ram_part(ram, offset));
+        image->huge = true;
+        offset += image->size;
+    }
+    dm_ram_release(&ram, 0, true);
+    dm_transfer_submit(transfer);
+    return true;
+}
+
+static bool is_full(bool urgent, size_t size)
+{
+    struct dm_flight waited_for = dm_transfers_in_flight(false, true);
+    struct dm_flight background = dm_transfers_in_flight(false, false);
+
+    if (urgent)
+        return waited_for.count >= URGENT_COUNT ||
+               (size > SMALL && waited_for.bytes >= URGENT_BYTES) ||
+               waited_for.bytes >= URGENT_BYTES + DM_WINDOW;
+    return waited_for.count != 0 || background.count >= BACKGROUND_COUNT ||
+           background.bytes >= BACKGROUND_BYTES;
+}
+
+static bool start_next(enum dm_queue queue)
+{
+    bool urgent = queue == DM_QUEUE_READ_URGENT;
+    struct dm_extent *extent = next_in(queue);
+
+    if (extent == NULL)
+        return false;
+    size_t size = extent->place == DM_AWAY ? extent->image->size : dm_extent_size(extent);
+    if ((extent->place == DM_AWAY && is_full(urgent, size)) ||
+        !dm_balance_has_room(&patience[urgent], 1U << extent->pool, size))
+        return false;
+    return extent->place == DM_AWAY ? start_read(queue, extent) : dm_install_zeros(extent);
+}
+
+bool dm_load_run(void)
+{
+    /* What has been read must be installed first, or staging would grow without bound. */
+    if (dm_queue_first(DM_QUEUE_INSTALL) != NULL)
+        return false;
+    if (dm_queue_first(DM_QUEUE_READ_URGENT) != NULL)
+        return start_next(DM_QUEUE_READ_URGENT);
+    return start_next(DM_QUEUE_READ_BACKGROUND);
+}
+
+size_t dm_load_in_flight(void)
+{
+    return dm_transfers_in_flight(false, true).count + dm_transfers_in_flight(false, false).count;
+}

@@ -1,0 +1,185 @@
+/*
+ * Unlike UFFDIO_MOVE, mremap does not look at the guard. It is checked just before, and no event is
+ * read until the move has happened, so a thread that is unmapping the range cannot go on to map it
+ * again. Another thread can, in the microseconds between; then the pages are put back.
+ */
+#include "pager/remap.h"
+
+#include "os/memory.h"
+#include "os/sys.h"
+#include "os/thread.h"
+#include "pager/inbox.h"
+#include "pager/loop.h"
+#include "space/extent.h"
+#include "space/tally.h"
+
+#include <poll.h>
+#include <sched.h>
+
+#define DONTUNMAP 4
+#define SPIN (50 * DM_MICROSECOND)
+
+enum { IDLE, ASKED, STOPPING };
+
+static struct {
+    struct dm_thread thread;
+    _Atomic uint32_t state;
+    struct dm_range pages;
+    uintptr_t to;
+    long result;
+    struct dm_ram owed; /* the pages taken from `pages` by mistake */
+} assistant;
+
+static long remap(struct dm_range pages, uintptr_t to, int flags)
+{
+    size_t size = pages.end - pages.start;
+    long result =
+        dm_sys(mremap, pages.start, size, size, MREMAP_MAYMOVE | MREMAP_FIXED | flags, to);
+
+    return result < 0 ? result : 0;
+}
+
+static void set_state(uint32_t state)
+{
+    atomic_store(&assistant.state, state);
+    dm_futex_wake(&assistant.state, 2);
+}
+
+static void assist(void *unused)
+{
+    (void)unused;
+    for (;;) {
+        dm_await_change(&assistant.state, IDLE, 0);
+        if (atomic_load(&assistant.state) == STOPPING)
+            return;
+        assistant.result = -EAGAIN;
+        if (!dm_uffd_changing())
+            assistant.result = remap(assistant.pages, assistant.to, DONTUNMAP);
+        set_state(IDLE);
+    }
+}
+
+void dm_remap_init(void)
+{
+    dm_thread_forget(&assistant.thread);
+    atomic_store(&assistant.state, IDLE);
+}
+
+int dm_remap_start(void)
+{
+    if (assistant.thread.stack != NULL)
+        return 0;
+    return dm_thread_start(&assistant.thread, "dmem-remap", assist, NULL);
+}
+
+void dm_remap_stop(void)
+{
+    set_state(STOPPING);
+    dm_thread_join(&assistant.thread);
+}
+
+static bool is_busy(void)
+{
+    return atomic_load(&assistant.state) == ASKED;
+}
+
+static void await_message(void)
+{
+    struct pollfd uffd = {dm_uffd_fd(), POLLIN, 0};
+    struct timespec moment = {0, 100 * DM_MICROSECOND};
+
+    (void)dm_sys(ppoll, &uffd, 1, &moment);
+}
+
+/* Returns whether the move raised its event, which shows that the pages were registered. */
+static bool await_move(struct dm_range target, bool *unmapped_before)
+{
+    struct dm_message message;
+
+    for (await_message(); is_busy() && !dm_uffd_is_registered(target, false); await_message())
+        (void)sched_yield();
+    while (is_busy()) {
+        if (!dm_uffd_read(&message)) {
+            await_message();
+        } else if (message.kind == DM_MESSAGE_REMAP && message.to == target.start) {
+            dm_await_change(&assistant.state, ASKED, SPIN);
+            return true;
+        } else {
+            *unmapped_before |=
+                message.kind == DM_MESSAGE_UNMAP && dm_overlap(message.range, assistant.pages);
+            dm_inbox_keep(&message);
+            dm_wake_by(0);
+        }
+    }
+    return false;
+}
+
+/* There is no way on without these, and nothing but a lack of memory makes them fail. */
+static void make_ordinary(struct dm_range pages)
+{
+    while (dm_uffd_unregister(pages) < 0 ||
+           dm_sys(mprotect, pages.start, pages.end - pages.start, PROT_READ | PROT_WRITE) < 0)
+        dm_sleep(DM_MILLISECOND);
+}
+
+long dm_remap_aside(struct dm_range pages, struct dm_ram to)
+{
+    struct dm_range target = {to.address, to.address + (pages.end - pages.start)};
+    bool unmapped_before = false;
+
+    if (dm_uffd_changing())
+        return -EAGAIN;
+    /* The move would unlock the whole of the mapping. */
+    if (dm_memory_is_locked(pages))
+        return -EBUSY;
+    assistant.pages = pages;
+    assistant.to = to.address;
+    set_state(ASKED);
+    bool registered = await_move(target, &unmapped_before);
+    if (assistant.result < 0)
+        return assistant.result;
+    if (!registered) {
+        if (dm_memory_resident_end(target) != 0)
+            (void)remap(target, pages.start, 0);
+        return -EAGAIN;
+    }
+    make_ordinary(target);
+    if (!unmapped_before || dm_memory_resident_end(pages) != 0)
+        return 0;
+    assistant.owed = dm_ram_part(to, 0);
+    return -EAGAIN;
+}
+
+bool dm_remap_owes(void)
+{
+    return assistant.owed.frame != NULL;
+}
+
+void dm_remap_put_back(void)
+{
+    struct dm_range pages = assistant.pages;
+    bool met = false;
+
+    if (!dm_remap_owes() || !dm_inbox_is_calm())
+        return;
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
+        struct dm_range part = dm_common(pages, dm_extent_range(extent));
+        uintptr_t from = assistant.owed.address + (part.start - pages.start);
+        if (extent->place == DM_PRESENT && dm_uffd_fill(part, from, false, &met) < 0) {
+            dm_wake_when_unguarded();
+            return;
+        }
+    }
+    dm_ram_release(&assistant.owed, pages.end - pages.start, false);
+}
+
+bool dm_remap_page_table(struct dm_range window)
+{
+    if (!atomic_load(&dm_pager.crew_ready))
+        return false;
+
+    struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, DM_WINDOW);
+    long result = ram.frame != NULL ? dm_remap_aside(window, ram) : -ENOMEM;
+    dm_ram_release(&ram, dm_remap_owes() ? 0 : DM_WINDOW, false);
+    return result == 0;
+}

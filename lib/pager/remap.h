@@ -1,0 +1,34 @@
+/*
+ * Moving pages aside with mremap, where UFFDIO_MOVE cannot: before Linux 6.8, and for memory that
+ * is not writable. mremap sleeps until its own event has been read, so an assistant thread makes
+ * it.
+ */
+#ifndef DM_PAGER_REMAP_H
+#define DM_PAGER_REMAP_H
+
+#include "store/frames.h"
+
+/* Also in a forked child. */
+void dm_remap_init(void);
+int dm_remap_start(void);
+void dm_remap_stop(void);
+
+/*
+ * Moves pages that are inside one mapping to `to`, a part of a REMAPPED frame, which is ordinary
+ * memory afterwards. Returns -EAGAIN if the guard is up, -EBUSY if they are under mlock and -EFAULT
+ * if they are not inside one mapping. Events of the program's may be left in the inbox.
+ */
+long dm_remap_aside(struct dm_range pages, struct dm_ram to);
+
+/* Takes away the page table of a window that has no pages. Returns whether it did. */
+bool dm_remap_page_table(struct dm_range window);
+
+/*
+ * If the program had just moved other memory over a range that was being moved aside, puts the
+ * pages that were taken from that back. Until it has, dm_remap_owes is true, and no fault may be
+ * served.
+ */
+void dm_remap_put_back(void);
+bool dm_remap_owes(void);
+
+#endif

@@ -1,0 +1,171 @@
+#include "pager/settle.h"
+
+#include "os/memory.h"
+#include "os/sys.h"
+#include "os/tasks.h"
+#include "pager/loop.h"
+#include "space/extent.h"
+#include "space/tally.h"
+
+#include <string.h>
+#include <unistd.h>
+
+#define INTERVAL (500 * DM_MICROSECOND)
+
+/* A thread that has had this much processor time is past the gap. */
+#define ENOUGH_TIME (200 * DM_MICROSECOND)
+#define GRACE_MAX (2 * DM_SECOND)
+#define SUSPECTS_MAX 256
+
+/*
+ * Pages that stay are settled by a grace period. A thread in the gap is running or in
+ * uninterruptible sleep, so the period ends once each such thread has been seen otherwise, or to
+ * have run.
+ */
+static struct {
+    uint64_t next_look;
+    uint32_t started, finished; /* grace periods */
+    uint64_t deadline;
+    bool blind; /* the suspects are not all known */
+    size_t count;
+    struct suspect {
+        int thread;
+        uint64_t time;
+    } suspects[SUSPECTS_MAX];
+} grace;
+
+void dm_settle_init(void)
+{
+    grace.next_look = DM_NEVER;
+    grace.count = 0;
+    grace.blind = false;
+}
+
+static bool may_be_in_gap(int thread)
+{
+    char state = dm_task_state(thread);
+
+    return state == 'R' || state == 'D';
+}
+
+static bool enlist(int thread, void *self)
+{
+    if (thread == *(int *)self || !may_be_in_gap(thread))
+        return true;
+    grace.blind = grace.count == SUSPECTS_MAX;
+    if (!grace.blind)
+        grace.suspects[grace.count++] = (struct suspect){thread, dm_task_time(thread)};
+    return !grace.blind;
+}
+
+static void advance_grace(void)
+{
+    if (grace.started == grace.finished) {
+        int self = gettid();
+        grace.started++;
+        grace.deadline = dm_space.now + GRACE_MAX;
+        grace.count = 0;
+        grace.blind = false;
+        grace.blind |= dm_tasks_each(enlist, &self) < 0;
+    }
+    for (size_t i = grace.count; i-- > 0;) {
+        const struct suspect *suspect = &grace.suspects[i];
+        if (dm_task_time(suspect->thread) - suspect->time >= ENOUGH_TIME ||
+            !may_be_in_gap(suspect->thread))
+            grace.suspects[i] = grace.suspects[--grace.count];
+    }
+    if ((grace.count == 0 && !grace.blind) || dm_space.now >= grace.deadline)
+        grace.finished = grace.started;
+}
+
+static void make_absent(struct dm_extent *extent)
+{
+    dm_extent_forget_bytes(extent);
+    extent->littered = true; /* mincore does not show pages that the kernel has swapped out */
+    dm_extent_changed(extent);
+}
+
+void dm_settle_holes(struct dm_extent *extent)
+{
+    unsigned char resident[DM_WINDOW_PAGES];
+    struct dm_range pages = dm_extent_range(extent);
+    size_t count = dm_extent_size(extent) / dm_page();
+
+    while (dm_sys(mincore, pages.start, pages.end - pages.start, resident) < 0) {
+        if (!dm_memory_is_mapped(pages))
+            return;
+        dm_sleep(DM_MILLISECOND);
+    }
+    for (size_t first = 0, end; dm_next_hole(resident, count, &first, &end); first = end) {
+        struct dm_range hole = dm_pages_of(pages.start, first, end);
+        dm_space_cut(hole);
+        make_absent(dm_extent_at(hole.start));
+    }
+}
+
+static void settle(struct dm_extent *extent)
+{
+    extent->removals = 0;
+    extent->exposed = false;
+    dm_extent_changed(extent);
+    if (extent->source != NULL)
+        dm_settle_holes(extent);
+    else if (dm_memory_resident_end(dm_extent_range(extent)) == 0)
+        make_absent(extent);
+}
+
+bool dm_settle_try(struct dm_extent *extent)
+{
+    struct dm_range removed = {extent->node.start + extent->removed_start,
+                               extent->node.start + extent->removed_end};
+
+    if (extent->removals == 0 || dm_memory_resident_end(removed) != 0)
+        return false;
+    settle(extent);
+    return true;
+}
+
+bool dm_settle_begin(struct dm_extent *extent, struct dm_range pages)
+{
+    if (dm_settle_try(extent))
+        return true;
+
+    pages = dm_common(pages, dm_extent_range(extent));
+    uint32_t start = (uint32_t)(pages.start - extent->node.start);
+    uint32_t end = (uint32_t)(pages.end - extent->node.start);
+    bool first = extent->removals == 0;
+
+    extent->removed_start = first ? start : (uint32_t)dm_min(extent->removed_start, start);
+    extent->removed_end = first ? end : (uint32_t)dm_max(extent->removed_end, end);
+    extent->removed_round = grace.started + 1;
+    if (extent->removals < UINT8_MAX)
+        extent->removals++;
+    dm_extent_soil(extent);
+    dm_extent_changed(extent);
+    return false;
+}
+
+bool dm_settle_run(bool at_once)
+{
+    struct dm_list *queue = &dm_space.queues[DM_QUEUE_SETTLE];
+    bool settled = false;
+
+    if (dm_list_empty(queue)) {
+        grace.next_look = DM_NEVER;
+        return false;
+    }
+    if (at_once || dm_space.now >= grace.next_look) {
+        DM_LIST_EACH(extent, queue, struct dm_extent, work) {
+            bool graced = (int32_t)(grace.finished - extent->removed_round) >= 0;
+            if (graced)
+                settle(extent);
+            settled |= graced || dm_settle_try(extent);
+        }
+        if (!dm_list_empty(queue))
+            advance_grace();
+        grace.next_look = DM_NEVER;
+    }
+    grace.next_look = dm_min(grace.next_look, dm_space.now + INTERVAL);
+    dm_wake_by(grace.next_look);
+    return settled;
+}
