@@ -10,3 +10,14 @@ file(GLOB suites CONFIGURE_DEPENDS suites/*.c)
 add_executable(dmem_tests main.c sanitizers.c ${suites})
 target_link_libraries(dmem_tests PRIVATE dmem_test_support directmemory_checked PkgConfig::CRITERION)
 add_test(NAME dmem_tests COMMAND dmem_tests)
+
+# What needs a process of its own from the start. The arguments after `name` are its libraries.
+function(dmem_test_program name)
+    add_executable(test_${name} programs/${name}.c)
+    target_link_libraries(test_${name} PRIVATE dmem_test_support ${ARGN} ${CMAKE_DL_LIBS})
+    add_dependencies(dmem_tests test_${name} directmemory)
+endfunction()
+
+dmem_test_program(dlclose)
+dmem_test_program(exit directmemory)
+dmem_test_program(malloc directmemory_checked)

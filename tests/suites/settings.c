@@ -1,0 +1,280 @@
+/* Options, the environment, and what the kernel or a sandbox allows. */
+#include "support/paging.h"
+
+#include <criterion/criterion.h>
+
+#include <errno.h>
+#include <linux/filter.h>
+#include <linux/magic.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/vfs.h>
+
+static size_t working_set(unsigned mode)
+{
+    size_t bytes;
+
+    CHECK_OK(dmem_get_working_set_size(mode, &bytes));
+    return bytes;
+}
+
+static dmem_capabilities capabilities(void)
+{
+    dmem_capabilities found;
+
+    CHECK_OK(dmem_get_capabilities(&found, sizeof found));
+    return found;
+}
+
+static void check_paging_works(void)
+{
+    struct sample sample = evicted_sample(LARGE, 1);
+
+    CHECK_SAMPLE(sample);
+    sample.memory[PAGE]++;
+    EVICT(sample);
+    sample.memory[PAGE]--;
+    CHECK_SAMPLE(sample);
+}
+
+Test(settings, sizes_are_read_as_people_type_them)
+{
+    static const struct {
+        const char *text;
+        size_t bytes;
+    } sizes[] = {{"64M", 64 * MIB},
+                 {"48 MiB", 48 * MIB},
+                 {"1.5m", 1536 * KIB},
+                 {"0.125 GiB", 128 * MIB},
+                 {" 8192kb ", 8 * MIB},
+                 {"4194304", 4 * MIB},
+                 {"0", 0}};
+
+    for (size_t i = 0; i < COUNT(sizes); i++) {
+        set_context("\"%s\"", sizes[i].text);
+        CHECK(setenv("DMEM_WORKING_SET", sizes[i].text, 1) == 0);
+        CHECK_EQ(working_set(DMEM_MODE_EXCLUSIVE), sizes[i].bytes);
+        CHECK_EQ(working_set(DMEM_MODE_SHARED), sizes[i].bytes);
+        CHECK_OK(dmem_shutdown());
+    }
+}
+
+Test(settings, a_percentage_is_of_the_memory_there_is)
+{
+    size_t most;
+
+    CHECK(setenv("DMEM_WORKING_SET", "25%", 1) == 0);
+    CHECK_OK(dmem_get_max_physical_memory(DMEM_MODE_EXCLUSIVE, &most));
+    CHECK_LE(most, proc_value("/proc/meminfo", "MemTotal:"));
+    CHECK_LE(most / 4 - PAGE, working_set(DMEM_MODE_EXCLUSIVE));
+    CHECK_LE(working_set(DMEM_MODE_EXCLUSIVE), most / 3);
+}
+
+Test(settings, a_bad_size_names_its_variable)
+{
+    static const char *const variables[] = {"DMEM_WORKING_SET", "DMEM_MAX_MEMORY",
+                                            "DMEM_CACHE_SIZE"};
+    static const char *const texts[] = {"lots", "-1",   "12X", "1,5G", "1G 2M",
+                                        "M",    "101%", "1e9", "%s%n", "99999999999999999999G"};
+    dmem_group group;
+
+    for (size_t v = 0; v < COUNT(variables); v++) {
+        for (size_t t = 0; t < COUNT(texts); t++) {
+            set_context("%s=%s", variables[v], texts[t]);
+            CHECK(setenv(variables[v], texts[t], 1) == 0);
+            CHECK_RESULT(dmem_create_group(0, &group, 0, NULL), DMEM_ERR_INVALID);
+            CHECK_CONTAINS(dmem_last_error(), variables[v]);
+        }
+        CHECK(unsetenv(variables[v]) == 0);
+    }
+    CHECK_EQ(runtime_threads(), 0);
+    check_paging_works();
+}
+
+Test(settings, the_users_limit_bounds_the_working_set)
+{
+    size_t most;
+
+    CHECK(setenv("DMEM_MAX_MEMORY", "8M", 1) == 0);
+    CHECK_OK(dmem_get_max_physical_memory(DMEM_MODE_EXCLUSIVE, &most));
+    CHECK_EQ(most, 8 * MIB);
+    CHECK_RESULT(dmem_set_working_set_size(BOTH_MODES, most + PAGE), DMEM_ERR_OUT_OF_MEMORY);
+    CHECK_EQ(working_set(DMEM_MODE_EXCLUSIVE), 0);
+
+    struct sample oldest = resident_sample(MIB, 1);
+    crowd_out(8 * MIB);
+    CHECK(left_ram(&oldest));
+    CHECK_LE(process_stats().resident_bytes, most);
+    set_working_set(most);
+    CHECK_SAMPLE(oldest);
+}
+
+Test(settings, options_apply_once_and_variables_override_them)
+{
+    dmem_options options = {.store_dir = test_path("store"), .working_set = 8 * MIB};
+
+    CHECK(mkdir(options.store_dir, 0700) == 0);
+    CHECK_OK(dmem_init(&options, sizeof options));
+    CHECK(strcmp(capabilities().store_dir, test_folder()) == 0);
+    CHECK_EQ(working_set(DMEM_MODE_SHARED), 8 * MIB);
+    CHECK_RESULT(dmem_init(&options, sizeof options), DMEM_ERR_BUSY);
+    CHECK_OK(dmem_init(NULL, 0));
+    CHECK_OK(dmem_shutdown());
+
+    CHECK(unsetenv("DMEM_STORE_DIR") == 0);
+    CHECK_OK(dmem_init(&options, offsetof(dmem_options, working_set)));
+    CHECK(strcmp(capabilities().store_dir, options.store_dir) == 0);
+    CHECK_EQ(working_set(DMEM_MODE_SHARED), 0);
+    CHECK_OK(dmem_shutdown());
+
+    CHECK(setenv("DMEM_WORKING_SET", "4M", 1) == 0);
+    CHECK_OK(dmem_init(&options, sizeof options));
+    CHECK_EQ(working_set(DMEM_MODE_SHARED), 4 * MIB);
+}
+
+static bool is_in_ram(const char *folder)
+{
+    struct statfs system;
+
+    return statfs(folder, &system) == 0 &&
+           (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
+}
+
+Test(settings, the_store_needs_no_configuration)
+{
+    CHECK(unsetenv("DMEM_STORE_DIR") == 0);
+    CHECK(unsetenv("XDG_CACHE_HOME") == 0);
+    CHECK(setenv("HOME", test_folder(), 1) == 0);
+    CHECK(setenv("TMPDIR", "/dev/shm", 1) == 0);
+    check_paging_works();
+    CHECK(access(capabilities().store_dir, W_OK) == 0);
+    CHECK(!is_in_ram(capabilities().store_dir));
+}
+
+static void check_store_refused(const char *folder, const char *cause)
+{
+    char *memory = map_filled(SMALL, 1);
+    dmem_group group;
+
+    CHECK(setenv("DMEM_STORE_DIR", folder, 1) == 0);
+    CHECK_RESULT(try_group(0, &group, memory, SMALL), DMEM_ERR_IO);
+    CHECK_CONTAINS(dmem_last_error(), "DMEM_STORE_DIR");
+    CHECK_CONTAINS(dmem_last_error(), folder);
+    CHECK_CONTAINS(dmem_last_error(), cause);
+    CHECK_RESULT(dmem_init(NULL, 0), DMEM_ERR_IO);
+    CHECK_BYTES(memory, SMALL, 1);
+    CHECK_OK(dmem_shutdown());
+}
+
+Test(settings, a_missing_store_is_named)
+{
+    check_store_refused(test_path("missing"), strerror(ENOENT));
+    check_store_refused(built_path("dmem_tests"), strerror(ENOTDIR));
+}
+
+Test(settings, a_store_in_ram_is_refused)
+{
+    SKIP_IF(!is_in_ram("/dev/shm") || access("/dev/shm", W_OK) != 0, "no tmpfs at /dev/shm");
+    check_store_refused("/dev/shm", "tmpfs");
+}
+
+Test(settings, a_read_only_store_is_named)
+{
+    SKIP_IF(geteuid() == 0, "root may write to any folder");
+    CHECK(mkdir(test_path("closed"), 0500) == 0);
+    check_store_refused(test_path("closed"), strerror(EACCES));
+}
+
+Test(settings, an_overlong_store_path_is_refused)
+{
+    char folder[8192] = "";
+
+    memset(folder, 'x', sizeof folder - 1);
+    CHECK(setenv("DMEM_STORE_DIR", folder, 1) == 0);
+    CHECK_RESULT(dmem_init(NULL, 0), DMEM_ERR_INVALID);
+    CHECK_CONTAINS(dmem_last_error(), "DMEM_STORE_DIR");
+}
+
+Test(settings, each_fallback_can_be_forced)
+{
+    static const char *const names[] = {"kernel_faults", "move",     "write_protect",
+                                        "poison",        "io_uring", "huge_pages",
+                                        "direct_io",     "tmpfile",  "map_query"};
+
+    for (size_t bit = 0; bit < COUNT(names); bit++) {
+        set_context("without %s", names[bit]);
+        CHECK(setenv("DMEM_DISABLE", names[bit], 1) == 0);
+        CHECK(!has_feature(UINT64_C(1) << bit));
+        CHECK_CONTAINS(capabilities().advice, names[bit]);
+        check_paging_works();
+        CHECK_OK(dmem_shutdown());
+    }
+    CHECK(setenv("DMEM_DISABLE", "move,io_uring", 1) == 0);
+    CHECK(!has_feature(DMEM_CAP_MOVE | DMEM_CAP_IO_URING));
+}
+
+Test(settings, an_unknown_fallback_is_named)
+{
+    CHECK(setenv("DMEM_DISABLE", "move,iouring", 1) == 0);
+    CHECK_RESULT(dmem_init(NULL, 0), DMEM_ERR_INVALID);
+    CHECK_CONTAINS(dmem_last_error(), "DMEM_DISABLE");
+    CHECK_CONTAINS(dmem_last_error(), "iouring");
+}
+
+Test(settings, the_advice_tells_an_ordinary_user_how_to_get_kernel_faults)
+{
+    CHECK(unsetenv("DMEM_DISABLE") == 0);
+    SKIP_IF(has_feature(DMEM_CAP_KERNEL_FAULTS), "this user gets faults from kernel mode");
+    CHECK_CONTAINS(capabilities().advice, "/dev/userfaultfd");
+}
+
+/* As a container's profile does. It applies to this thread and to those that it starts. */
+static void forbid(unsigned number, unsigned error)
+{
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | error),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) ==
+          0);
+}
+
+Test(settings, a_sandbox_without_io_uring_gets_the_fallback)
+{
+    static const unsigned errors[] = {EPERM, ENOSYS};
+
+    for (size_t i = 0; i < COUNT(errors); i++) {
+        forbid(SYS_io_uring_setup, errors[i]);
+        CHECK(!has_feature(DMEM_CAP_IO_URING));
+        check_paging_works();
+        CHECK_OK(dmem_shutdown());
+    }
+}
+
+Test(settings, the_device_stands_in_for_a_forbidden_system_call)
+{
+    SKIP_IF(access("/dev/userfaultfd", R_OK | W_OK) != 0, "no access to /dev/userfaultfd");
+    CHECK(unsetenv("DMEM_DISABLE") == 0);
+    forbid(SYS_userfaultfd, EPERM);
+    CHECK(has_feature(DMEM_CAP_KERNEL_FAULTS));
+    check_paging_works();
+}
+
+Test(settings, without_userfaultfd_the_error_names_the_remedy)
+{
+    char *memory = map_filled(SMALL, 1);
+    dmem_group group;
+
+    forbid(SYS_userfaultfd, EPERM);
+    forbid(SYS_ioctl, EPERM);
+    CHECK_RESULT(try_group(0, &group, memory, SMALL), DMEM_ERR_UNSUPPORTED);
+    CHECK_CONTAINS(dmem_last_error(), "/dev/userfaultfd");
+    AWAIT(runtime_threads() == 0);
+    CHECK_BYTES(memory, SMALL, 1);
+}

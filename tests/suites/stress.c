@@ -1,0 +1,389 @@
+/*
+ * Threads mix every call, forks and address-space changes. Each changes only its own regions, and
+ * so knows their every byte, while all of them evict and load each other's groups.
+ *
+ *   DMEM_TEST_SOAK_SECONDS   how long to run (default: 1)
+ *   DMEM_TEST_SEED           where the random choices start (default: 1)
+ */
+#include "pager/pager.h"
+#include "support/paging.h"
+
+#include <criterion/criterion.h>
+
+#include <errno.h>
+#include <stdatomic.h>
+#include <stdio.h>
+
+enum { WORKERS = 4, REGIONS = 4, MOST_PAGES = 2 * MIB / 4096 + 64 };
+
+struct region {
+    _Atomic dmem_group group;
+    char *memory;
+    size_t pages;
+    bool shared;                /* its first half is in the common group too */
+    uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
+};
+
+struct worker {
+    uint64_t random, steps, forks;
+    pid_t child;
+    struct region regions[REGIONS];
+};
+
+/* A run of pages of one region. */
+struct part {
+    struct region *region;
+    size_t first, count;
+    char *start;
+    size_t size;
+};
+
+static struct worker workers[WORKERS];
+static struct sample common;
+static atomic_bool stop;
+static atomic_size_t wrong;
+static uint64_t first_seed;
+
+static size_t pick(struct worker *worker, size_t bound)
+{
+    return random_below(&worker->random, bound);
+}
+
+static struct part part_of(struct region *region, size_t first, size_t count)
+{
+    return (struct part){region, first, count, region->memory + first * PAGE, count * PAGE};
+}
+
+static struct part whole(struct region *region)
+{
+    return part_of(region, 0, region->pages);
+}
+
+/* Others may have locked, held or destroyed a group, or made the working set small. */
+static void tolerate(dmem_result result)
+{
+    if (result != DMEM_ERR_BUSY && result != DMEM_ERR_BAD_GROUP && result != DMEM_ERR_OUT_OF_MEMORY)
+        CHECK_OK(result);
+}
+
+static void verify(struct worker *worker, struct part part)
+{
+    for (size_t page = part.first; page < part.first + part.count; page++) {
+        uint64_t seed = part.region->seeds[page];
+        size_t count = wrong_bytes(part.region->memory, page * PAGE, PAGE, seed);
+
+        if (count != 0 && atomic_fetch_add(&wrong, count) < 8 * PAGE)
+            (void)dprintf(STDERR_FILENO, "step %ju: page %zu of %zu at %p is wrong: %s\n",
+                          (uintmax_t)worker->steps, page, part.region->pages,
+                          (void *)part.region->memory,
+                          seed == 0 ? "it should be zeros" : "it should hold data");
+    }
+}
+
+static void expect(struct part part, uint64_t seed)
+{
+    for (size_t page = part.first; page < part.first + part.count; page++)
+        part.region->seeds[page] = seed;
+}
+
+static void overwrite(struct worker *worker, struct part part)
+{
+    uint64_t seed = random_next(&worker->random);
+
+    fill_part(part.region->memory, part.first * PAGE, part.size, seed);
+    expect(part, seed);
+}
+
+static void rewrite(struct worker *worker, struct part part)
+{
+    verify(worker, part);
+    overwrite(worker, part);
+}
+
+static void drop(struct worker *worker, struct part part)
+{
+    (void)worker;
+    CHECK(madvise(part.start, part.size, MADV_DONTNEED) == 0);
+    expect(part, 0);
+}
+
+static void free_lazily(struct worker *worker, struct part part)
+{
+    CHECK(madvise(part.start, part.size, MADV_FREE) == 0);
+    overwrite(worker, part);
+}
+
+static void protect(struct worker *worker, struct part part)
+{
+    bool readable = pick(worker, 2) == 0;
+
+    CHECK(mprotect(part.start, part.size, readable ? PROT_READ : PROT_NONE) == 0);
+    tolerate(dmem_evict_group(part.region->group));
+    if (readable)
+        verify(worker, part);
+    CHECK(mprotect(part.start, part.size, PROT_READ | PROT_WRITE) == 0);
+}
+
+static void join(struct worker *worker, struct region *region)
+{
+    static const unsigned flags[] = {0, 0, 0, DMEM_GROUP_PRELOAD, DMEM_GROUP_STREAM};
+    dmem_group group;
+
+    CHECK_OK(
+        try_group(flags[pick(worker, COUNT(flags))], &group, region->memory, region->pages * PAGE));
+    region->group = group;
+}
+
+static void regroup(struct worker *worker, struct part part)
+{
+    CHECK_OK(dmem_destroy_group(part.region->group));
+    join(worker, part.region);
+}
+
+static void share(struct worker *worker, struct part part)
+{
+    struct region *region = part.region;
+
+    (void)worker;
+    if (region->shared)
+        CHECK_OK(delete_block(common.group, region->memory));
+    else
+        CHECK_OK(add_block(common.group, region->memory, region->pages / 2 * PAGE));
+    region->shared = !region->shared;
+}
+
+static void discard(struct worker *worker, struct part part)
+{
+    struct region *region = part.region;
+    size_t kept = region->shared ? region->pages / 2 : 0;
+
+    (void)worker;
+    CHECK_OK(dmem_discard_group(region->group));
+    expect(part_of(region, kept, region->pages - kept), 0);
+}
+
+static void replace(struct worker *worker, struct part part)
+{
+    struct region *region = part.region;
+
+    part = whole(region);
+    CHECK(mmap(part.start, part.size, PROT_READ | PROT_WRITE,
+               MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == part.start);
+    expect(part, 0);
+    region->shared = false;
+    if (pick(worker, 2) == 0)
+        overwrite(worker, part);
+    CHECK_OK(add_block(region->group, part.start, part.size));
+}
+
+static void move(struct worker *worker, struct part part)
+{
+    char *to;
+
+    (void)worker;
+    part = whole(part.region);
+    to = map_memory(part.size);
+    if (mremap(part.start, part.size, part.size, MREMAP_MAYMOVE | MREMAP_FIXED, to) != to)
+        FAIL("mremap of %p: %s", (void *)part.start, strerror(errno));
+    CHECK(munmap(part.start - PAGE, PAGE) == 0 && munmap(part.start + part.size, PAGE) == 0);
+    part.region->memory = to;
+}
+
+/* The kernel writes the first bytes of the part again, with what they hold. */
+static void hold(struct worker *worker, struct part part)
+{
+    int ends[2];
+
+    CHECK_OK(dmem_hold(part.start, part.size));
+    CHECK_RESULT(dmem_evict_group(part.region->group), DMEM_ERR_BUSY);
+    CHECK(is_resident(part.start, part.size));
+    CHECK(pipe(ends) == 0 && write(ends[1], part.start, 64) == 64);
+    CHECK(read(ends[0], part.start, 64) == 64 && close(ends[0]) == 0 && close(ends[1]) == 0);
+    overwrite(worker, part);
+    CHECK_OK(dmem_unhold(part.start, part.size));
+}
+
+/* Locking the common group would lock other workers' regions, and make their madvise fail. */
+static void lock(struct worker *worker, struct part part)
+{
+    dmem_result result;
+
+    if (part.region->shared)
+        return;
+    result = dmem_lock(1U << pick(worker, 3), part.start, part.size);
+    tolerate(result);
+    rewrite(worker, part);
+    if (result == DMEM_OK)
+        CHECK_OK(dmem_unlock(part.start));
+}
+
+static dmem_group any_group(struct worker *worker)
+{
+    if (pick(worker, 8) == 0)
+        return common.group;
+    return workers[pick(worker, WORKERS)].regions[pick(worker, REGIONS)].group;
+}
+
+static void evict(struct worker *worker, struct part part)
+{
+    (void)part;
+    tolerate(dmem_evict_group(any_group(worker)));
+}
+
+static void load(struct worker *worker, struct part part)
+{
+    (void)part;
+    tolerate((pick(worker, 2) == 0 ? dmem_load_group : dmem_prefetch_group)(any_group(worker)));
+}
+
+static void ask(struct worker *worker, struct part part)
+{
+    dmem_group_info info;
+    uint64_t count;
+
+    CHECK_OK(dmem_touch(part.start));
+    CHECK_OK(dmem_get_reference_count(part.start, &count));
+    CHECK(count > 0);
+    CHECK_EQ(group_stats(part.region->group).managed_bytes, part.region->pages * PAGE);
+    CHECK_OK(dmem_next_group(0, &info, sizeof info));
+    tolerate(dmem_name_group(any_group(worker), "stress"));
+    tolerate(dmem_set_idle_timeout(any_group(worker), pick(worker, 4)));
+    wrong += wrong_bytes(common.memory, 0, common.size, common.seed);
+}
+
+static void steer(struct worker *worker, struct part part)
+{
+    size_t bytes = (1 + pick(worker, 24)) * 512 * KIB;
+
+    (void)part;
+    switch (pick(worker, 6)) {
+    case 0:
+        CHECK_OK(dmem_set_focus(pick(worker, 2) == 0));
+        break;
+    case 1:
+        CHECK_OK(
+            dmem_set_cooperative_level(0, (1U << pick(worker, 2)) | 4U * (pick(worker, 2) == 0)));
+        break;
+    case 2:
+        CHECK_OK(dmem_set_pool_limits(DMEM_POOL_DATA, bytes, bytes << pick(worker, 4)));
+        break;
+    case 3:
+        dm_pager_set_ceiling(DM_CEILING_PRESSURE, pick(worker, 3) == 0 ? bytes : SIZE_MAX);
+        break;
+    default:
+        CHECK_OK(dmem_set_working_set_size(1 + (unsigned)pick(worker, 3), bytes));
+    }
+}
+
+static void be_the_child(void *argument)
+{
+    struct worker *worker = argument;
+
+    wrong = 0;
+    set_time_out(30);
+    sleep_ms(pick(worker, 10));
+    for (size_t i = 0; i < REGIONS; i++) {
+        struct part part = whole(&worker->regions[i]);
+        rewrite(worker, part);
+        tolerate(dmem_evict_group(part.region->group));
+        verify(worker, part);
+    }
+    CHECK_SAMPLE(common);
+    CHECK_EQ(wrong, 0);
+}
+
+/* The parent goes on changing its regions while the child reads them. */
+static void fork_a_child(struct worker *worker, struct part part)
+{
+    (void)part;
+    if (pick(worker, 4) != 0)
+        return;
+    if (worker->child != 0)
+        CHECK_CHILD(worker->child);
+    worker->child = start_child(be_the_child, worker);
+    worker->forks++;
+}
+
+static void take_a_step(struct worker *worker)
+{
+    static void (*const steps[])(struct worker *, struct part) = {
+        verify,  verify,    verify,      verify,  rewrite, rewrite, rewrite,
+        rewrite, overwrite, evict,       evict,   evict,   evict,   load,
+        load,    drop,      free_lazily, protect, regroup, share,   discard,
+        replace, move,      hold,        lock,    ask,     steer,   fork_a_child};
+    struct region *region = &worker->regions[pick(worker, REGIONS)];
+    size_t first = pick(worker, region->pages);
+    size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
+    size_t choice = pick(worker, COUNT(steps));
+
+    set_context("seed %ju, step %ju, choice %zu", (uintmax_t)first_seed, (uintmax_t)worker->steps++,
+                choice);
+    steps[choice](worker, pick(worker, 8) == 0 ? whole(region) : part_of(region, first, count));
+}
+
+static void *work(void *argument)
+{
+    struct worker *worker = argument;
+
+    while (!stop && wrong == 0)
+        take_a_step(worker);
+    if (worker->child != 0)
+        CHECK_CHILD(worker->child);
+    for (size_t i = 0; i < REGIONS; i++)
+        verify(worker, whole(&worker->regions[i]));
+    return NULL;
+}
+
+static void prepare(struct worker *worker, uint64_t seed, bool with_a_window)
+{
+    worker->random = seed;
+    for (size_t i = 0; i < REGIONS; i++) {
+        struct region *region = &worker->regions[i];
+        region->pages = 2 + pick(worker, 62) + (with_a_window && i == 0 ? 2 * MIB / PAGE : 0);
+        region->memory = map_memory(region->pages * PAGE);
+        overwrite(worker, whole(region));
+        join(worker, region);
+    }
+}
+
+static void report(void)
+{
+    dmem_stats stats = process_stats();
+    uint64_t steps = 0;
+    uint64_t forks = 0;
+
+    for (size_t i = 0; i < WORKERS; i++) {
+        steps += workers[i].steps;
+        forks += workers[i].forks;
+    }
+    (void)fprintf(stderr,
+                  "stress: seed %ju, %ju steps, %ju forks, %ju faults, %ju loads, %ju evictions, "
+                  "%zu wrong bytes\n",
+                  (uintmax_t)first_seed, (uintmax_t)steps, (uintmax_t)forks,
+                  (uintmax_t)stats.faults, (uintmax_t)stats.loads, (uintmax_t)stats.evictions,
+                  (size_t)wrong);
+    CHECK_EQ(wrong, 0);
+    CHECK(stats.faults > 0 && stats.evictions > 0);
+    CHECK_EQ(stats.read_errors + stats.write_errors, 0);
+}
+
+Test(threads_stress, every_byte_agrees_with_the_model)
+{
+    uint64_t seconds = number_from_environment("DMEM_TEST_SOAK_SECONDS", 1);
+    pthread_t threads[WORKERS];
+
+    first_seed = number_from_environment("DMEM_TEST_SEED", 1);
+    set_time_out(seconds + 30);
+    common = resident_sample(SMALL, 1);
+    set_working_set(4 * MIB);
+    for (size_t i = 0; i < WORKERS; i++)
+        prepare(&workers[i], first_seed * WORKERS + i, i % 2 == 0);
+    for (size_t i = 0; i < WORKERS; i++)
+        threads[i] = start_thread(work, &workers[i]);
+    for (uint64_t end = now_ms() + 1000 * seconds; now_ms() < end && wrong == 0;)
+        sleep_ms(50);
+    stop = true;
+    for (size_t i = 0; i < WORKERS; i++)
+        finish_thread(threads[i]);
+    report();
+}

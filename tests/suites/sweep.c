@@ -1,0 +1,191 @@
+/*
+ * Fails the 1st, 2nd, ... nth system call of a full scenario, once and for good. The runtime takes
+ * all its memory from mmap, so that covers its allocations. Any call may then fail, but every byte
+ * is verified after each.
+ */
+#include "os/sys.h"
+#include "support/paging.h"
+
+#include <criterion/criterion.h>
+
+#include <fcntl.h>
+#include <stdatomic.h>
+
+/* Shared with the children that run the scenario. */
+struct plan {
+    long nth;
+    bool for_good;
+    atomic_long calls;
+    atomic_long failed_number; /* the first system call that was failed; -1 until then */
+    atomic_bool healed;
+    atomic_int fault_path_failures;
+};
+
+enum { FAULT_PATH_FAILURES = 8 };
+
+static struct plan *plan;
+static struct sample samples[3];
+
+/* Without these no fault can be served, so for good could only mean a stall. They heal. */
+static bool is_on_the_fault_path(long number)
+{
+    return number == SYS_ioctl || number == SYS_read || number == SYS_ppoll ||
+           number == SYS_io_uring_enter;
+}
+
+static bool fail_from_nth(long number, long arguments[6], long *result)
+{
+    long call = ++plan->calls;
+
+    (void)arguments;
+    if (plan->healed || call < plan->nth || (call > plan->nth && !plan->for_good))
+        return false;
+    if (call == plan->nth)
+        plan->failed_number = number;
+    if (is_on_the_fault_path(number) && plan->fault_path_failures++ >= FAULT_PATH_FAILURES)
+        return false;
+    *result = number == SYS_pread64 ? -EIO : number == SYS_pwrite64 ? -ENOSPC : -ENOMEM;
+    return true;
+}
+
+static void allow(dmem_result result)
+{
+    if (result != DMEM_OK) {
+        CHECK(plan->calls >= plan->nth);
+        CHECK(dmem_last_error()[0] != '\0');
+    }
+}
+
+/* SIGBUS is the right answer to a read that fails. The bytes must be there once the disk heals. */
+static void verify(struct sample *sample)
+{
+    int signal = signal_from(check_sample, sample);
+
+    if (signal == 0)
+        return;
+    CHECK(signal == SIGBUS && plan->calls >= plan->nth);
+    plan->healed = true;
+    CHECK_OK(dmem_load_group(sample->group));
+    CHECK_SAMPLE(*sample);
+}
+
+static void verify_all(void *unused)
+{
+    (void)unused;
+    for (size_t i = 0; i < COUNT(samples); i++)
+        verify(&samples[i]);
+}
+
+static void evict_all(void)
+{
+    for (size_t i = 0; i < COUNT(samples); i++)
+        allow(dmem_evict_group(samples[i].group));
+}
+
+static void create_groups(void)
+{
+    for (size_t i = 0; i < COUNT(samples); i++) {
+        struct sample *sample = &samples[i];
+        dmem_group group;
+        dmem_result result = try_group(0, &group, sample->memory, sample->size);
+        allow(result);
+        sample->group = result == DMEM_OK ? group : 0;
+    }
+    allow(add_block(samples[2].group, samples[1].memory + PAGE, 2 * PAGE));
+}
+
+static void change_the_address_space(void)
+{
+    char *to = map_memory(SMALL);
+
+    CHECK(madvise(samples[2].memory, SMALL, MADV_DONTNEED) == 0);
+    samples[2].seed = 0;
+    if (mremap(samples[1].memory, SMALL, SMALL, MREMAP_MAYMOVE | MREMAP_FIXED, to) == to)
+        samples[1].memory = to;
+    else
+        CHECK(errno == EFAULT && plan->calls >= plan->nth);
+}
+
+static void pin_and_rewrite(void)
+{
+    dmem_result held = dmem_hold(samples[1].memory, PAGE);
+    dmem_result locked = dmem_lock(DMEM_LOCK_SOFT, samples[2].memory, PAGE);
+
+    allow(held);
+    allow(locked);
+    verify_all(NULL);
+    for (size_t i = 0; i < COUNT(samples); i++)
+        refill(&samples[i], i + 11);
+    if (held == DMEM_OK)
+        allow(dmem_unhold(samples[1].memory, PAGE));
+    if (locked == DMEM_OK)
+        allow(dmem_unlock(samples[2].memory));
+}
+
+/* A child that cannot serve its own faults must end, and say why, before it reads anything. */
+static void fork_and_verify(void)
+{
+    int ending = finish_child(start_child(verify_all, NULL));
+
+    if (ending != 0)
+        CHECK(plan->calls >= plan->nth && ending == KILLED_BY(SIGBUS));
+}
+
+static void run_scenario(void *unused)
+{
+    int log = open(test_path("log"), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
+
+    CHECK(dup2(log, STDERR_FILENO) == STDERR_FILENO);
+    set_time_out(10);
+    dm_sys_set_hook(fail_from_nth);
+    create_groups();
+    evict_all();
+    change_the_address_space();
+    pin_and_rewrite();
+    evict_all();
+    fork_and_verify();
+    allow(dmem_prefetch_group(samples[1].group));
+    allow(dmem_load_group(samples[2].group));
+    allow(delete_block(samples[2].group, samples[1].memory + PAGE));
+    allow(dmem_destroy_group(samples[0].group));
+    verify_all(unused);
+
+    /* No failure has left lasting harm. */
+    plan->healed = true;
+    CHECK_OK(dmem_shutdown());
+    verify_all(unused);
+}
+
+static void sweep(bool for_good)
+{
+    plan = map_shared(sizeof *plan);
+    for (size_t i = 0; i < COUNT(samples); i++) {
+        size_t size = i == 0 ? 2 * MIB : SMALL;
+        samples[i] = (struct sample){0, map_memory(size), size, i + 1};
+        (void)madvise(samples[i].memory, size, MADV_HUGEPAGE);
+        refill(&samples[i], i + 1);
+    }
+    for (long nth = 1; nth == 1 || plan->failed_number >= 0; nth++) {
+        char log[900];
+        int ending;
+
+        *plan = (struct plan){.nth = nth, .for_good = for_good, .failed_number = -1};
+        set_time_out(30);
+        ending = finish_child(start_child(run_scenario, NULL));
+        CHECK(dm_read_text(test_path("log"), log, sizeof log) >= 0);
+        if (ending != 0 || strstr(log, "assertion") != NULL)
+            FAIL("failing call %ld (system call %ld) ended with %d: %s", nth,
+                 (long)plan->failed_number, ending, log);
+    }
+    CHECK(plan->nth > 50);
+}
+
+Test(heavy_sweep, fail_each_call_once)
+{
+    sweep(false);
+}
+
+Test(heavy_sweep, fail_each_call_for_good)
+{
+    sweep(true);
+}

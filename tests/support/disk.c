@@ -1,0 +1,59 @@
+#include "support/disk.h"
+
+#include "os/sys.h"
+#include "support/timing.h"
+
+#include <sys/stat.h>
+#include <unistd.h>
+
+struct traffic disk_reads, disk_writes;
+
+/* A raw call, since TSan would take the runtime's descriptors for the program's. */
+static bool is_store(long fd)
+{
+    struct stat status;
+
+    return syscall(SYS_fstat, fd, &status) == 0 && S_ISREG(status.st_mode) && status.st_nlink == 0;
+}
+
+bool is_store_read(long number, const long arguments[6])
+{
+    return number == SYS_pread64 && is_store(arguments[0]);
+}
+
+bool is_store_write(long number, const long arguments[6])
+{
+    return number == SYS_pwrite64 && is_store(arguments[0]);
+}
+
+static bool pass(struct traffic *traffic, long bytes, long *result)
+{
+    traffic->calls++;
+    traffic->bytes += (size_t)bytes;
+    if (traffic->delay_ms != 0)
+        sleep_ms(traffic->delay_ms);
+    *result = -traffic->error;
+    return *result != 0;
+}
+
+static bool disk_hook(long number, long arguments[6], long *result)
+{
+    if (is_store_read(number, arguments))
+        return pass(&disk_reads, arguments[2], result);
+    return is_store_write(number, arguments) && pass(&disk_writes, arguments[2], result);
+}
+
+static void reset(struct traffic *traffic)
+{
+    traffic->calls = 0;
+    traffic->bytes = 0;
+    traffic->error = 0;
+    traffic->delay_ms = 0;
+}
+
+void watch_disk(void)
+{
+    reset(&disk_reads);
+    reset(&disk_writes);
+    dm_sys_set_hook(disk_hook);
+}
