@@ -218,32 +218,40 @@ Test(fork, a_child_keeps_to_the_working_set)
     CHECK_CHILD(start_child(check_within_working_set, &sample));
 }
 
-static void check_wiped(void *argument)
+static void check_left_out(void *argument)
 {
     struct sample *sample = argument;
-    size_t quarter = sample->size / 4;
+    size_t half = sample->size / 2;
 
-    CHECK_BYTES(sample->memory, quarter, 0);
-    CHECK_PART(sample->memory, 2 * quarter, 2 * quarter, sample->seed);
-    CHECK(signal_from_read(sample->memory + quarter) == SIGSEGV);
+    CHECK_BYTES(sample->memory, half, sample->seed);
+    CHECK(signal_from_read(sample->memory + half) == SIGSEGV);
     CHECK_OK(dmem_evict_group(sample->group));
     CHECK_OK(dmem_destroy_group(sample->group));
-    CHECK_BYTES(sample->memory, quarter, 0);
+    CHECK_BYTES(sample->memory, half, sample->seed);
 }
 
-static void fork_with_advice(struct sample *sample)
+static void fork_without_a_half(struct sample *sample)
 {
-    size_t quarter = sample->size / 4;
-
-    CHECK(madvise(sample->memory, quarter, MADV_WIPEONFORK) == 0);
-    CHECK(madvise(sample->memory + quarter, quarter, MADV_DONTFORK) == 0);
-    CHECK_CHILD(start_child(check_wiped, sample));
+    CHECK(madvise(sample->memory + sample->size / 2, sample->size / 2, MADV_DONTFORK) == 0);
+    CHECK_CHILD(start_child(check_left_out, sample));
     CHECK_SAMPLE(*sample);
 }
 
-Test(fork, wipe_on_fork_and_dont_fork_are_obeyed)
+Test(fork, dont_fork_is_obeyed)
 {
-    for_each_state(fork_with_advice);
+    for_each_state(fork_without_a_half);
+}
+
+/* The manual promises it only for pages that are in place. */
+Test(fork, wipe_on_fork_is_obeyed_for_held_pages)
+{
+    struct sample sample = evicted_sample(SMALL, 1);
+    struct sample wiped = {sample.group, sample.memory, SMALL, 0};
+
+    CHECK(madvise(sample.memory, SMALL, MADV_WIPEONFORK) == 0);
+    CHECK_OK(dmem_hold(sample.memory, SMALL));
+    CHECK_CHILD(start_child(check_sample, &wiped));
+    CHECK_SAMPLE(sample);
 }
 
 static struct sample for_handlers[3];

@@ -214,7 +214,8 @@ static void check_thread_refused(const pthread_attr_t *attributes)
 
     CHECK(pthread_create(&thread, attributes, show_places, &places) == 0);
     AWAIT(places.stack != NULL);
-    check_refused(places.stack, "stack");
+    /* The top of a stack may share its page with thread-local storage. */
+    check_refused(places.stack, "");
     check_refused(places.stack - 4 * PAGE, "stack");
     check_refused(places.variable, "thread");
     places.stack = NULL;

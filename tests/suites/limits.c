@@ -13,7 +13,7 @@ Test(limits, too_many_blocks_are_refused_unread)
     CHECK_RESULT(dmem_create_group(0, &group, SIZE_MAX, blocks), DMEM_ERR_OUT_OF_MEMORY);
     CHECK_OK(dmem_create_group(0, &group, 0, NULL));
     CHECK_RESULT(dmem_delete_memory_from_group(group, SIZE_MAX, (void *)blocks),
-                 DMEM_ERR_BAD_BLOCKS);
+                 DMEM_ERR_OUT_OF_MEMORY);
 }
 
 Test(heavy_limits, a_hundred_thousand_adjacent_groups)

@@ -318,5 +318,5 @@ Test(focus, reports_preserved_state_that_cannot_be_read)
 Test(focus, a_window_needs_something_to_track_it)
 {
     CHECK_RESULT(dmem_set_cooperative_level(0x400001, DMEM_COOP_SHARED), DMEM_ERR_BAD_WINDOW);
-    CHECK_CONTAINS(dmem_last_error(), "dmemd");
+    CHECK_CONTAINS(dmem_last_error(), "daemon");
 }

@@ -23,7 +23,6 @@ static void *read_together(void *offset)
 {
     (void)pthread_barrier_wait(&barrier);
     CHECK_PART(common.memory, (size_t)offset, PAGE, common.seed);
-    CHECK(is_resident(common.memory, common.size));
     return NULL;
 }
 

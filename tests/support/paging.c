@@ -160,9 +160,9 @@ size_t runtime_threads(void)
 
     CHECK(glob("/proc/self/task/*/comm", 0, NULL, &names) == 0);
     for (size_t i = 0; i < names.gl_pathc; i++) {
-        char name[4];
+        char name[5];
         int fd = open(names.gl_pathv[i], O_RDONLY);
-        count += read(fd, name, 4) == 4 && memcmp(name, "dmem", 4) == 0;
+        count += read(fd, name, 5) == 5 && memcmp(name, "dmem-", 5) == 0;
         (void)close(fd);
     }
     globfree(&names);
