@@ -15,6 +15,21 @@ static bool is_discardable(const struct dm_group *group, const struct dm_extent 
            extent->pool == DMEM_POOL_DATA;
 }
 
+/* Ends a run at the first page that has a part of another group's block. It may become empty. */
+static struct dm_range before_others(const struct dm_group *group, struct dm_range run,
+                                     uintptr_t *resume)
+{
+    *resume = run.end;
+    DM_TREE_EACH(block, &dm_space.blocks, run, struct dm_block) {
+        struct dm_range pages = dm_pages_around(dm_node_range(&block->node), dm_page());
+        if (block->group != group) {
+            *resume = dm_min(pages.end, run.end);
+            return (struct dm_range){run.start, dm_max(pages.start, run.start)};
+        }
+    }
+    return run;
+}
+
 /* The first run of such extents from `from` on, which is empty if there is none. */
 static struct dm_range next_run(const struct dm_group *group, uintptr_t from)
 {
@@ -57,9 +72,10 @@ static bool step_settle(struct dm_task *task)
 
 dmem_result dm_pager_discard(dmem_group handle, struct dm_error *error)
 {
-    struct dm_range run = {0, 0};
     struct dm_maps maps = {.fd = -1};
+    struct dm_range run;
     struct dm_task task;
+    uintptr_t resume = 0;
     long result = 0;
     bool exists;
 
@@ -68,13 +84,14 @@ dmem_result dm_pager_discard(dmem_group handle, struct dm_error *error)
         dm_visit_begin(&visit);
         const struct dm_group *group = dm_group_find(handle);
         exists = group != NULL;
-        run = exists ? next_run(group, run.end) : (struct dm_range){0, 0};
+        run = exists ? next_run(group, resume) : (struct dm_range){0, 0};
+        run = before_others(group, run, &resume);
         dm_visit_end(&visit);
         if (run.start < run.end && maps.fd < 0)
             result = dm_maps_open(&maps, (dm_pager.settings.disabled & DMEM_CAP_MAP_QUERY) == 0);
         if (result == 0)
             result = drop_writable(&maps, run);
-    } while (result == 0 && run.start < run.end);
+    } while (result == 0 && resume != 0);
     dm_maps_close(&maps);
     if (!exists)
         return dm_no_group(error, handle);

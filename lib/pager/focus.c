@@ -91,6 +91,7 @@ static void lose_focus(void)
 struct change {
     struct dm_task task;
     bool focused, wait, switched;
+    uint64_t since;
     uintptr_t next_group; /* those before it are in */
     struct dm_aftermath aftermath;
 };
@@ -113,6 +114,7 @@ static bool step_focus(struct dm_task *task)
 
     if (!change->switched && change->focused != dm_pager.budget.focused)
         switch_focus(change->focused);
+    change->since = change->switched ? change->since : dm_space.now;
     change->switched = true;
     if (!change->wait)
         return true;
@@ -120,6 +122,8 @@ static bool step_focus(struct dm_task *task)
                  struct dm_group) {
         if (change->focused && group->bytes[DM_COMING] != 0)
             return false;
+        if (change->focused && task->result == DMEM_OK && group->used >= change->since)
+            task->result = dm_group_load_result(group, task->error);
         change->next_group = group->node.end;
     }
     return dm_aftermath_is_over(&change->aftermath);

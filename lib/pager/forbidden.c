@@ -14,6 +14,8 @@
 /* How far the C library's control block of a thread reaches to each side of its robust list. */
 #define CONTROL_BLOCK 1024
 
+#define THREADS_OWN "it is a thread's stack or thread-local storage"
+
 /* From lib/join.ld. */
 #define BOUND __attribute__((visibility("hidden"))) extern const char
 BOUND dm_text_start[], dm_text_end[], dm_rodata_start[], dm_rodata_end[];
@@ -145,7 +147,7 @@ static void forbid_stack(struct search *search, uintptr_t control_block)
         return;
     if (at_top || (dm_maps_find(search->maps, stack.start - 1) == 0 &&
                    mapping->range.end == stack.start && mapping->protection == PROT_NONE))
-        forbid(search, stack.start, stack.end - stack.start, "it is on a stack");
+        forbid(search, stack.start, stack.end - stack.start, THREADS_OWN);
 }
 
 static bool visit_thread(int thread, void *context)
@@ -155,10 +157,9 @@ static bool visit_thread(int thread, void *context)
 
     if (block == 0 || dm_memory_is_ours(dm_point(block)))
         return true;
-    forbid(search, block - search->below, search->below + search->above,
-           "it is thread-local storage");
     if (thread != getpid())
         forbid_stack(search, block);
+    forbid(search, block - search->below, search->below + search->above, THREADS_OWN);
     return search->reason == NULL;
 }
 

@@ -14,6 +14,7 @@
 #include "pager/locks.h"
 #include "pager/loop.h"
 #include "pager/map.h"
+#include "pager/park.h"
 #include "pager/regions.h"
 #include "pager/remap.h"
 #include "pager/stages.h"
@@ -35,6 +36,9 @@
 #define MIDWIFE_STACK (256 * DM_KIB)
 #define TRIES 3
 
+/* Or a loop of forks could keep an eviction from ever finishing. */
+#define CURE_WAIT (20 * DM_MILLISECOND)
+
 #define EXTENTS_EACH(extent) \
     DM_TREE_EACH(extent, &dm_space.extents, DM_EVERYWHERE, struct dm_extent)
 
@@ -43,6 +47,7 @@ static struct {
     struct dm_task task;
     struct dm_handover handover;
     sigset_t signals;
+    uint64_t wait_until;
     bool prepared;
     bool recalling; /* the child cannot be handed the store, so all is brought in for it */
 } forking;
@@ -79,6 +84,12 @@ static bool step_prepare(struct dm_task *task)
     if (forking.recalling &&
         (dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) != 0 || recall_all(true)))
         return false;
+    forking.wait_until = dm_min(forking.wait_until, dm_space.now + CURE_WAIT);
+    if (dm_park_is_curing() && dm_space.now < forking.wait_until) {
+        dm_wake_by(forking.wait_until);
+        return false;
+    }
+    dm_park_note_fork();
     dm_pager.freezing = task;
     return false;
 }
@@ -107,6 +118,7 @@ void dm_pager_fork_prepare(void)
     /* In the child, a handler that ran before the pages were registered again would read zeros. */
     dm_signals_block(&forking.signals);
     forking.recalling = false;
+    forking.wait_until = DM_NEVER;
     (void)dm_handover_listen(&forking.handover);
     forking.prepared = dm_call(&forking.task, step_prepare, &error) == DMEM_OK;
 }

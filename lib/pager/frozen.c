@@ -160,9 +160,7 @@ uintptr_t dm_frozen_fetch(const struct dm_extent *extent, uintptr_t page)
         return fetch_from_source(extent, page);
 
     size_t offset = extent->image_offset + (page - extent->node.start);
-    /* Of an image that is in RAM, only one that is being read is also clean and in transfer. */
-    if (image->ram.frame != NULL &&
-        (image->dirt != DM_CLEAN || dm_list_empty(&image->link) || image->slot.file == NULL))
+    if (image->ram.frame != NULL && !image->reading)
         return image->ram.address + offset;
     if (frozen.buffered != image) {
         long got = read_into_buffer(image->slot.file, image->slot.offset, image->size);

@@ -70,6 +70,7 @@ static void conclude(struct dm_image *image, const struct dm_io *io, size_t offs
     size_t got = dm_min(dm_less(io->done, offset), image->size);
     long result = got < image->size && io->error < 0 ? io->error : verify(image, got);
 
+    image->reading = false;
     image->alone = io->error < 0 && image->size < io->size;
     if (result < 0)
         dm_image_release_ram(image, true);
@@ -150,7 +151,7 @@ static bool start_read(enum dm_queue queue, struct dm_extent *extent)
     DM_TRANSFER_EACH(image, transfer)
     {
         dm_image_set_ram(image, dm_ram_part(ram, offset));
-        image->huge = true;
+        image->huge = image->reading = true;
         offset += image->size;
     }
     dm_ram_release(&ram, 0, true);

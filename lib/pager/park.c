@@ -23,9 +23,24 @@
 
 static struct dm_maps maps;
 
+/* Extents that were cured before this have been shared again. */
+static uint32_t forks;
+static bool curing;
+
 void dm_park_init(void)
 {
     maps.fd = -1;
+}
+
+bool dm_park_is_curing(void)
+{
+    curing &= dm_chores_under_way() != 0 || dm_queue_first(DM_QUEUE_PARK_OUT) != NULL;
+    return curing;
+}
+
+void dm_park_note_fork(void)
+{
+    forks++;
 }
 
 /* The first `size` bytes of the extent are at `ram` now. */
@@ -156,7 +171,8 @@ static long cure(struct dm_extent *extent)
     if (result < 0)
         return result;
     extent->guarded = false;
-    extent->cured = true;
+    extent->cured = curing = true;
+    extent->cured_after = forks;
     dm_chore_post(dm_chore_for(extent), run_cure, NULL);
     return 0;
 }
@@ -166,7 +182,7 @@ static long move_somehow(struct dm_extent *extent)
     bool movable = dm_has(DMEM_CAP_MOVE) && extent->pool != DMEM_POOL_CODE;
     long result = movable ? move_aside(extent) : -EINVAL;
 
-    if (result == -EBUSY && !extent->cured)
+    if (result == -EBUSY && !(extent->cured && extent->cured_after == forks))
         return cure(extent);
     if (result != -EINVAL)
         return result;

@@ -88,8 +88,9 @@ void dm_transfers_abandon(void)
     DM_LIST_EACH(transfer, &transfers.all, struct dm_transfer, link) {
         DM_TRANSFER_EACH(image, transfer)
         {
-            if (!transfer->io.write)
+            if (image->reading)
                 dm_image_release_ram(image, false);
+            image->reading = false;
         }
         dm_transfer_cancel(transfer);
     }

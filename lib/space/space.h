@@ -85,6 +85,7 @@ struct dm_image {
     enum dm_dirt dirt : 8;
     uint8_t pool;
     bool huge;        /* `ram` is one huge page */
+    bool reading;     /* `ram` does not have the bytes yet */
     bool alone;       /* a read of several images failed: which one is it? */
     bool from_source; /* the slot is in the user's file, and has no checksum */
 };
@@ -102,6 +103,7 @@ struct dm_extent {
     uint32_t keepers[DM_LEVELS]; /* its members, by their units' level */
     uint32_t soft_keepers;       /* those that are active and soft-locked */
 
+    uint32_t cured_after;                /* how many forks */
     uint32_t removed_start, removed_end; /* offsets that a madvise may still act on */
     uint32_t removed_round;              /* the grace period that settles it */
     uint8_t removals;                    /* since it was last settled */

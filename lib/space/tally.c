@@ -42,7 +42,7 @@ bool dm_extent_writes_back(const struct dm_extent *extent)
 
 static bool is_aside(const struct dm_extent *extent)
 {
-    return extent->place == DM_AWAY && extent->image->ram.frame != NULL;
+    return extent->place == DM_AWAY && extent->image->ram.frame != NULL && !extent->image->reading;
 }
 
 enum dm_tally dm_extent_tally(const struct dm_extent *extent)
