@@ -41,10 +41,6 @@ dmem_result dmem_add_memory_to_group(dmem_group group, size_t count, const dmem_
 
 dmem_result dmem_delete_memory_from_group(dmem_group group, size_t count, void *const *addrs)
 {
-    if (count > DMEM_BLOCKS_MAX)
-        return dm_api_refuse(DMEM_ERR_BAD_BLOCKS, "no group has %zu blocks: the limit is %d", count,
-                             DMEM_BLOCKS_MAX);
-
     dmem_result result = need_list(addrs, count, "addrs");
 
     return result != DMEM_OK ? result : DM_API_CALL(dm_pager_delete(group, count, addrs, &error));

@@ -89,7 +89,6 @@ static bool step_prepare(struct dm_task *task)
         dm_wake_by(forking.wait_until);
         return false;
     }
-    dm_park_note_fork();
     dm_pager.freezing = task;
     return false;
 }
@@ -99,6 +98,7 @@ bool dm_fork_is_ready(void)
 {
     if (dm_remap_owes())
         return false;
+    dm_park_note_fork();
     if (forking.recalling) {
         (void)recall_all(false);
         return true;
