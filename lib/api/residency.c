@@ -1,5 +1,6 @@
 #include "api/arguments.h"
 #include "api/entry.h"
+#include "client/client.h"
 #include "pager/pager.h"
 
 #include <directmemory/runtime.h>
@@ -88,26 +89,18 @@ dmem_result dmem_unlock(void *addr)
     return DM_API_CALL(dm_pager_unlock((uintptr_t)addr, &error));
 }
 
-static dmem_result cooperate(uint64_t window, unsigned flags, struct dm_error *error)
-{
-    if (window != 0)
-        return dm_fail(error, DMEM_ERR_BAD_WINDOW, "no daemon is there to track the window");
-    dm_pager_set_cooperation(flags);
-    return DMEM_OK;
-}
-
 dmem_result dmem_set_cooperative_level(uint64_t window, unsigned flags)
 {
     dmem_result result = dm_api_need_flags(flags, LEVELS | DMEM_COOP_PRESERVE_STATE);
 
     if (result == DMEM_OK && (flags & LEVELS) == LEVELS)
         return dm_api_refuse(DMEM_ERR_INVALID, "the level cannot be both exclusive and shared");
-    return result != DMEM_OK ? result : DM_API_CALL(cooperate(window, flags, &error));
+    return result != DMEM_OK ? result : DM_API_CALL(dm_client_cooperate(window, flags, &error));
 }
 
 dmem_result dmem_set_focus(bool focused)
 {
-    return DM_API_CALL(dm_pager_set_focus(focused, true, &error));
+    return DM_API_CALL(dm_client_set_focus(focused, &error));
 }
 
 dmem_result dmem_set_pool_limits(dmem_pool pool, size_t target, size_t max)

@@ -2,6 +2,7 @@
 #include "api/arguments.h"
 #include "api/entry.h"
 #include "api/settings.h"
+#include "client/client.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/pager.h"
@@ -47,6 +48,7 @@ static void after_fork_in_parent(void)
 static void after_fork_in_child(void)
 {
     runtime.calls = depth;
+    dm_client_fork_child();
     if (runtime.running)
         dm_pager_fork_child();
     unlock();
@@ -68,8 +70,11 @@ static dmem_result start(const dmem_options *options, struct dm_error *error)
 {
     dmem_result result = dm_settings_read(&runtime.settings, options, error);
 
+    dm_client_configure(&runtime.settings);
     if (result == DMEM_OK)
         result = dm_pager_start(&runtime.settings, error);
+    if (result == DMEM_OK)
+        dm_client_await_start();
     runtime.running = result == DMEM_OK;
     return result;
 }

@@ -237,6 +237,17 @@ static struct dm_supply read_system(const char *root, char text[TEXT_SIZE])
     return supply;
 }
 
+/* The second number counts resident pages, and the third those of them that files back. */
+static size_t read_anonymous(const char *root, char text[TEXT_SIZE])
+{
+    const char *resident = strchr(read_file(root, "/proc/thread-self/statm", text), ' ');
+    const char *shared = resident != NULL ? strchr(resident + 1, ' ') : NULL;
+
+    if (shared == NULL)
+        return SIZE_MAX;
+    return dm_less(number_in(resident, 0), number_in(shared, 0)) * dm_page();
+}
+
 void dm_machine_read(const struct dm_machine *machine, struct dm_reading *reading)
 {
     char text[TEXT_SIZE];
@@ -246,6 +257,7 @@ void dm_machine_read(const struct dm_machine *machine, struct dm_reading *readin
     reading->limit = reading->system.size;
     if (machine->cgroup_version != 0)
         read_cgroups(machine, reading, text);
+    reading->anonymous = read_anonymous(machine->root, text);
 }
 
 size_t dm_machine_memory(void)

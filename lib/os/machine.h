@@ -23,7 +23,8 @@ struct dm_supply {
 struct dm_reading {
     struct dm_supply system;
     struct dm_supply cgroup; /* of this process's cgroup and those above it, the least available */
-    size_t limit;            /* the least of RAM and all those cgroups' limits */
+    size_t anonymous; /* the RAM that this process's anonymous memory takes; SIZE_MAX if unknown */
+    size_t limit;     /* the least of RAM and all those cgroups' limits */
 };
 
 /* `root` must outlast `machine`. */
