@@ -21,3 +21,7 @@ endfunction()
 dmem_test_program(dlclose)
 dmem_test_program(exit directmemory)
 dmem_test_program(malloc directmemory_checked)
+
+if(DMEM_BUILD_TOOLS)
+    add_subdirectory(daemon)
+endif()
