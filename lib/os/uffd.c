@@ -34,7 +34,7 @@
 static struct {
     int fd;
     int other; /* only to ask what is registered */
-    bool kernel_faults, protects, unrecorded;
+    bool kernel_faults, moves, protects, unrecorded;
     uint64_t chase_until;
 } uffd = {.fd = -1, .other = -1};
 
@@ -97,6 +97,7 @@ long dm_uffd_open(unsigned *features)
         choose(offered, FEATURE_POISON, features, DMEM_CAP_POISON) |
         choose(offered, UFFD_FEATURE_PAGEFAULT_FLAG_WP, features, DMEM_CAP_WRITE_PROTECT);
     uffd.protects = (*features & DMEM_CAP_WRITE_PROTECT) != 0;
+    uffd.moves = (*features & DMEM_CAP_MOVE) != 0;
     uffd.unrecorded = false;
     uffd.fd = (int)handshake(&wanted);
     return uffd.fd < 0 ? uffd.fd : 0;
@@ -313,6 +314,26 @@ struct dm_progress dm_uffd_move(uintptr_t to, uintptr_t from, size_t size)
     long result = guarded(IOCTL_MOVE, &move, &move.copy);
 
     return progress_of(result, move.copy, size);
+}
+
+/* The kernel sees to that before it finds that the source is of no use. Only a copy leaves a page
+ * table behind. */
+void dm_uffd_anchor(uintptr_t page)
+{
+    static uintptr_t unreadable;
+
+    if (unreadable == 0) {
+        void *memory = dm_memory_map(dm_page(), 0);
+        if (memory == NULL || dm_sys(mprotect, memory, dm_page(), PROT_NONE) < 0) {
+            dm_memory_unmap(memory, dm_page());
+            return;
+        }
+        unreadable = (uintptr_t)memory;
+    }
+    if (uffd.moves)
+        (void)dm_uffd_move(page, unreadable, dm_page());
+    else
+        (void)fill_once(page, unreadable, dm_page(), false);
 }
 
 long dm_uffd_protect(struct dm_range pages, bool protect)

@@ -78,6 +78,12 @@ long dm_uffd_fill_holes(struct dm_range pages);
 /* Moves pages, and holes, to a registered range. It drops write protection, and wakes nobody. */
 struct dm_progress dm_uffd_move(uintptr_t to, uintptr_t from, size_t size);
 
+/*
+ * Parts of a mapping merge again only if they share an anon_vma, and mremap fails across parts that
+ * have not. This gives the mapping at `page` one, its neighbour's if it can, and changes no page.
+ */
+void dm_uffd_anchor(uintptr_t page);
+
 /* Lifting protection wakes the threads that wait for that. */
 long dm_uffd_protect(struct dm_range pages, bool protect);
 

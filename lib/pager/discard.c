@@ -67,6 +67,13 @@ static bool step_settle(struct dm_task *task)
 {
     (void)task;
     (void)dm_settle_run(true);
+    /* Held pages must be there again for the next system call. */
+    for (enum dm_queue queue = DM_QUEUE_INSTALL; queue <= DM_QUEUE_ADJUST; queue++) {
+        DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
+            if (extent->held && extent->place != DM_AWAY && queue != DM_QUEUE_SETTLE)
+                return false;
+        }
+    }
     return true;
 }
 

@@ -218,6 +218,7 @@ bool dm_frozen_turn(void)
         dm_store_after_fork(false);
         atomic_store(&dm_pager.frozen, 0);
         dm_futex_wake(&dm_pager.frozen, INT_MAX);
+        dm_ring_bell(dm_pager.bell); /* the fault thread has not been watching the ring */
         return true;
     }
     if (dm_now() < frozen.serve_from) {

@@ -30,8 +30,10 @@ struct leave {
 /* If this fails, for lack of mappings, its faults are still served: as those of stray memory. */
 static void unregister(struct dm_range *run)
 {
-    if (run->start < run->end)
-        (void)dm_uffd_unregister(*run);
+    if (run->start == run->end)
+        return;
+    dm_uffd_anchor(run->start);
+    (void)dm_uffd_unregister(*run);
     run->start = run->end;
 }
 

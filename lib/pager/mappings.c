@@ -1,6 +1,6 @@
 #include "pager/mappings.h"
 
-#include "os/maps.h"
+#include "pager/loop.h"
 #include "space/space.h"
 
 /* Half for the program, and half for pages that are moved aside. */
@@ -13,12 +13,26 @@
 static struct {
     size_t allowance;
     uint64_t refuse_until;
+    struct dm_maps maps;
 } mappings;
 
 void dm_mappings_init(void)
 {
     mappings.allowance = 0;
     mappings.refuse_until = 0;
+    mappings.maps.fd = -1;
+}
+
+const struct dm_mapping *dm_mapping_at(uintptr_t address)
+{
+    struct dm_maps *maps = &mappings.maps;
+
+    if (maps->fd < 0 && dm_maps_open(maps, dm_has(DMEM_CAP_MAP_QUERY)) < 0)
+        return NULL;
+    maps->passed = UINTPTR_MAX; /* what has been read of the text is stale */
+    if (dm_maps_find(maps, address) < 0 || maps->last.range.start > address)
+        return NULL;
+    return &maps->last;
 }
 
 bool dm_mappings_take(size_t count)

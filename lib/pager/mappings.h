@@ -4,8 +4,13 @@
 
 #include "base/common.h"
 #include "base/error.h"
+#include "os/maps.h"
 
+/* Also in a forked child. */
 void dm_mappings_init(void);
+
+/* The mapping that has `address`, until the next call; or null. Slow before Linux 6.11. */
+const struct dm_mapping *dm_mapping_at(uintptr_t address);
 
 /* Whether `count` more may be made. It counts the real ones only now and then. */
 bool dm_mappings_take(size_t count);

@@ -1,12 +1,12 @@
 #include "pager/park.h"
 
-#include "os/maps.h"
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/chore.h"
 #include "pager/loop.h"
 #include "pager/map.h"
+#include "pager/mappings.h"
 #include "pager/remap.h"
 #include "pager/save.h"
 #include "pager/stages.h"
@@ -21,16 +21,9 @@
 
 #define BYTES_A_TURN DM_MIB
 
-static struct dm_maps maps;
-
 /* Extents that were cured before this have been shared again. */
 static uint32_t forks;
 static bool curing;
-
-void dm_park_init(void)
-{
-    maps.fd = -1;
-}
 
 bool dm_park_is_curing(void)
 {
@@ -142,12 +135,11 @@ static long remap_aside(struct dm_extent *extent)
 /* mprotect may have made several mappings of it, and neither way of moving crosses them. */
 static bool split_by_mapping(struct dm_extent *extent)
 {
-    if (maps.fd < 0 && dm_maps_open(&maps, dm_has(DMEM_CAP_MAP_QUERY)) < 0)
+    const struct dm_mapping *mapping = dm_mapping_at(extent->node.start);
+
+    if (mapping == NULL || mapping->range.end >= extent->node.end)
         return false;
-    maps.passed = UINTPTR_MAX;
-    if (dm_maps_find(&maps, extent->node.start) < 0 || maps.last.range.end >= extent->node.end)
-        return false;
-    dm_extent_split(extent, maps.last.range.end);
+    dm_extent_split(extent, mapping->range.end);
     extent->ends_mapping = true;
     return true;
 }

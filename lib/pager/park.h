@@ -4,9 +4,6 @@
 
 #include "base/common.h"
 
-/* Also in a forked child. */
-void dm_park_init(void);
-
 /* Whether pages are being unshared so that they can leave, which a fork would undo. */
 bool dm_park_is_curing(void);
 void dm_park_note_fork(void);

@@ -10,6 +10,7 @@
 #include "os/thread.h"
 #include "pager/inbox.h"
 #include "pager/loop.h"
+#include "pager/mappings.h"
 #include "space/extent.h"
 #include "space/tally.h"
 
@@ -143,6 +144,8 @@ long dm_remap_aside(struct dm_range pages, struct dm_ram to)
             (void)remap(target, pages.start, 0);
         return -EAGAIN;
     }
+    /* A mapping that is moved whole loses its anon_vma. */
+    dm_uffd_anchor(pages.start);
     make_ordinary(target);
     if (!unmapped_before || dm_memory_resident_end(pages) != 0)
         return 0;
@@ -173,9 +176,24 @@ void dm_remap_put_back(void)
     dm_ram_release(&assistant.owed, pages.end - pages.start, false);
 }
 
+static bool is_anonymous(const struct dm_mapping *mapping)
+{
+    return mapping != NULL && mapping->inode == 0 && mapping->protection != PROT_NONE;
+}
+
+/* Such a window would never merge again with the rest of the mapping that it was cut from. */
+static bool is_cut_out(struct dm_range window)
+{
+    const struct dm_mapping *mapping = dm_mapping_at(window.start);
+
+    if (mapping != NULL && mapping->range.end - mapping->range.start > DM_WINDOW)
+        return false;
+    return is_anonymous(dm_mapping_at(window.start - 1)) || is_anonymous(dm_mapping_at(window.end));
+}
+
 bool dm_remap_page_table(struct dm_range window)
 {
-    if (!atomic_load(&dm_pager.crew_ready))
+    if (!atomic_load(&dm_pager.crew_ready) || is_cut_out(window))
         return false;
 
     struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, DM_WINDOW);

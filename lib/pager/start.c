@@ -22,7 +22,6 @@
 #include "pager/map.h"
 #include "pager/mappings.h"
 #include "pager/origin.h"
-#include "pager/park.h"
 #include "pager/regions.h"
 #include "pager/remap.h"
 #include "pager/save.h"
@@ -229,7 +228,6 @@ void dm_process_init(void)
     atomic_store(&dm_pager.thaw, false);
     dm_uffd_forget();
     dm_remap_init();
-    dm_park_init();
     dm_settle_init();
     dm_mappings_init();
     dm_save_init();
