@@ -29,3 +29,16 @@ list(JOIN pc_uring " " pc_uring)
 configure_file(cmake/directmemory.pc.in directmemory.pc @ONLY)
 install(FILES ${PROJECT_BINARY_DIR}/directmemory.pc DESTINATION ${pkgconfig_dir}
     COMPONENT development)
+
+# dmem_install_manual(COMPONENT SECTION...). A page that serves several calls has a link for each.
+function(dmem_install_manual component)
+    foreach(section ${ARGN})
+        install(DIRECTORY docs/man/ DESTINATION ${CMAKE_INSTALL_MANDIR}/man${section}
+            COMPONENT ${component} FILES_MATCHING PATTERN *.${section})
+    endforeach()
+endfunction()
+
+dmem_install_manual(development 3 7)
+if(DMEM_BUILD_TOOLS)
+    dmem_install_manual(tools 1 5)
+endif()

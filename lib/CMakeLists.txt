@@ -14,6 +14,8 @@ function(dmem_joined_object name)
     # the user's that would put code or data where join.ld does not look.
     target_compile_options(${name}_parts PRIVATE
         -fno-plt -fno-lto -fno-function-sections -fno-data-sections -fno-common)
+    # A parent project that names no build type has not asked for slow checksums.
+    target_compile_options(${name}_parts PRIVATE $<$<CONFIG:>:-O2>)
     set_target_properties(${name}_parts PROPERTIES
         POSITION_INDEPENDENT_CODE ON C_VISIBILITY_PRESET hidden
         INTERPROCEDURAL_OPTIMIZATION OFF UNITY_BUILD OFF)
