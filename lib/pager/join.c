@@ -88,6 +88,9 @@ static dmem_result take_over(struct dm_group *group, const struct dm_piece *piec
     if (result < 0)
         return dm_forbid(error, pages.start,
                          result == -EBUSY ? "another userfaultfd has it" : dm_errno_text(result));
+    /* Filling an extent touches parts that mprotect has split off and the program has not used. */
+    if (piece->whole)
+        dm_uffd_anchor(pages.start);
     make_extents(group, piece, pages);
     return DMEM_OK;
 }

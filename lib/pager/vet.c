@@ -136,6 +136,7 @@ static struct dm_piece piece_of(const struct dm_mapping *mapping, struct dm_rang
                              .own = dm_memory_is_ours(bytes),
                              .file_born = mapping->inode != 0};
 
+    piece.whole = bytes.start == mapping->range.start && bytes.end == mapping->range.end;
     if (piece.file_born) {
         piece.pages = (struct dm_range){dm_round_up(bytes.start, dm_page()),
                                         dm_round_down(bytes.end, dm_page())};

@@ -9,6 +9,7 @@
 struct dm_piece {
     struct dm_range pages; /* those that may be paged, if the group's blocks cover them */
     int protection;
+    bool whole;               /* they are all of the mapping */
     bool own;                 /* in a mapping of the runtime's */
     bool file_born;           /* replaced by an anonymous copy, of which `source` is the origin */
     struct dm_source *source; /* may be null */
