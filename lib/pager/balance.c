@@ -158,15 +158,22 @@ static void demote(struct dm_unit *unit, enum dm_level level)
     dm_unit_set_level(unit, level);
 }
 
-static bool evict_down_to(unsigned pools, size_t limit, enum dm_tier last_tier)
+/* They alone are too much, or the system is short and all else that is left is held. */
+static bool soft_locks_must_give(size_t bytes, size_t limit)
+{
+    return dm_min(dm_space.soft_bytes, bytes) > limit ||
+           (bytes > dm_pager.budget.ceilings[DM_CEILING_PRESSURE] && !balance.dwelling &&
+            dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) == 0);
+}
+
+static bool evict_down_to(unsigned pools, size_t limit, bool soft_too)
 {
     bool any = false;
 
     for (size_t bytes; (bytes = committed(pools)) > limit; any = true) {
-        /* Soft locks give way only if they alone are too much. */
-        bool soft_too = dm_min(dm_space.soft_bytes, bytes) > limit;
-        struct dm_unit *unit =
-            next_victim(pools, last_tier == DM_TIER_SOFT && !soft_too ? DM_TIER_RECENT : last_tier);
+        struct dm_unit *unit = next_victim(pools, DM_TIER_RECENT);
+        if (unit == NULL && soft_too && soft_locks_must_give(bytes, limit))
+            unit = next_victim(pools, DM_TIER_SOFT);
         if (pools == DM_ALL_POOLS && cache_goes_before(unit))
             dm_cache_share_ask(bytes - limit);
         else if (unit != NULL)
@@ -205,7 +212,7 @@ static bool keep_within(unsigned pools, size_t limit, size_t target)
     if (committed(pools) <= dm_budget_warm(target))
         return false;
 
-    bool evicted = evict_down_to(pools, limit, DM_TIER_SOFT);
+    bool evicted = evict_down_to(pools, limit, true);
     if (balance.grew)
         cool_down_to(pools, dm_budget_warm(target));
     if (balance.grew && evicted)
@@ -222,7 +229,7 @@ static bool trim_pool(unsigned pool, size_t keep)
 {
     if (pool == DMEM_POOL_CACHE)
         return dm_cache_share_trim(keep);
-    bool trimmed = evict_down_to(1U << pool, keep, DM_TIER_RECENT);
+    bool trimmed = evict_down_to(1U << pool, keep, false);
     dm_space.stats[pool].trims += trimmed;
     return trimmed;
 }
@@ -273,7 +280,7 @@ bool dm_balance_run(void)
 
 void dm_balance_trim(size_t keep)
 {
-    (void)evict_down_to(DM_ALL_POOLS, keep, DM_TIER_RECENT);
+    (void)evict_down_to(DM_ALL_POOLS, keep, false);
 }
 
 static bool exceeds(unsigned pools, size_t size)

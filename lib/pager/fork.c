@@ -165,9 +165,12 @@ static void adopt_extent(struct dm_extent *extent)
     bool interrupted = extent->releasing || extent->needed || extent->lock_tried || extent->cured ||
                        (extent->urgency != DM_UNWANTED && !aside);
 
+    /* Pages that were served during the fork can leave only once their extent is in place. */
+    bool strewn = extent->place == DM_AWAY && extent->littered && extent->unreadable == 0;
+
     if (extent->unflushed)
         disown_changes(extent);
-    else if (!unprotected && !interrupted)
+    else if (!unprotected && !interrupted && !strewn)
         return;
     if (present) {
         dm_image_leave(extent);
@@ -175,7 +178,10 @@ static void adopt_extent(struct dm_extent *extent)
     }
     extent->guarded = extent->releasing = extent->needed = extent->cured = false;
     extent->lock_tried = extent->mlocked = false;
-    extent->urgency = aside ? extent->urgency : DM_UNWANTED;
+    if (!aside)
+        extent->urgency = DM_UNWANTED;
+    if (strewn)
+        extent->urgency = DM_BACKGROUND;
     dm_extent_changed(extent);
 }
 

@@ -162,7 +162,7 @@ Test(heavy_pressure, unused_groups_go_first_then_locks_and_never_holds)
     CHECK(is_resident(soft, size));
 
     leave_room_for(0);
-    AWAIT(rss() < full - 2 * size - size / 2 && resident_bytes(soft, size) <= DM_SHORTAGE_FLOOR);
+    AWAIT(rss() < full - 2 * size - size / 2 && is_absent(soft, size));
     CHECK(is_resident(held, size));
 
     leave_room_for(6 * GIB);
