@@ -14,7 +14,7 @@
 #include <stdatomic.h>
 #include <stdio.h>
 
-enum { WORKERS = 4, REGIONS = 4, MOST_PAGES = 2 * MIB / 4096 + 64 };
+enum { WORKERS = 4, REGIONS = 4, LEAST_STEPS = 150, MOST_PAGES = 2 * MIB / 4096 + 64 };
 
 struct region {
     _Atomic dmem_group group;
@@ -325,7 +325,7 @@ static void *work(void *argument)
 {
     struct worker *worker = argument;
 
-    while (!stop && wrong == 0)
+    while ((!stop || worker->steps < LEAST_STEPS) && wrong == 0)
         take_a_step(worker);
     if (worker->child != 0)
         CHECK_CHILD(worker->child);

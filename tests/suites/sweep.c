@@ -17,7 +17,8 @@ struct plan {
     bool for_good;
     atomic_long calls;
     atomic_long failed_number; /* the first system call that was failed; -1 until then */
-    atomic_bool healed;
+    atomic_long last_number;   /* and the latest */
+    atomic_bool polling, healed;
     atomic_int fault_path_failures;
 };
 
@@ -35,15 +36,22 @@ static bool is_on_the_fault_path(long number)
 
 static bool fail_from_nth(long number, long arguments[6], long *result)
 {
-    long call = ++plan->calls;
+    bool polling = number == SYS_ppoll || number == SYS_read;
 
     (void)arguments;
+    /* How often the runtime polls while it waits is a matter of chance: a run counts as one call.
+     */
+    if (atomic_exchange(&plan->polling, polling) && polling)
+        return false;
+
+    long call = ++plan->calls;
     if (plan->healed || call < plan->nth || (call > plan->nth && !plan->for_good))
         return false;
     if (call == plan->nth)
         plan->failed_number = number;
     if (is_on_the_fault_path(number) && plan->fault_path_failures++ >= FAULT_PATH_FAILURES)
         return false;
+    plan->last_number = number;
     *result = number == SYS_pread64 ? -EIO : number == SYS_pwrite64 ? -ENOSPC : -ENOMEM;
     return true;
 }
@@ -63,7 +71,8 @@ static void verify(struct sample *sample)
 
     if (signal == 0)
         return;
-    CHECK(signal == SIGBUS && plan->calls >= plan->nth);
+    CHECK_EQ((uint64_t)signal, SIGBUS);
+    CHECK(plan->calls >= plan->nth);
     plan->healed = true;
     CHECK_OK(dmem_load_group(sample->group));
     CHECK_SAMPLE(*sample);
@@ -174,8 +183,8 @@ static void sweep(bool for_good)
         ending = finish_child(start_child(run_scenario, NULL));
         CHECK(dm_read_text(test_path("log"), log, sizeof log) >= 0);
         if (ending != 0 || strstr(log, "assertion") != NULL)
-            FAIL("failing call %ld (system call %ld) ended with %d: %s", nth,
-                 (long)plan->failed_number, ending, log);
+            FAIL("failing call %ld (system call %ld, last %ld) ended with %d: %s", nth,
+                 (long)plan->failed_number, (long)plan->last_number, ending, log);
     }
     CHECK(plan->nth > 50);
 }
