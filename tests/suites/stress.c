@@ -21,6 +21,7 @@ struct region {
     char *memory;
     size_t pages;
     bool shared;                /* its first half is in the common group too */
+    bool split; /* a part has been protected or locked since it was mapped */
     uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
 };
 
@@ -117,6 +118,7 @@ static void protect(struct worker *worker, struct part part)
 {
     bool readable = pick(worker, 2) == 0;
 
+    part.region->split = true;
     CHECK(mprotect(part.start, part.size, readable ? PROT_READ : PROT_NONE) == 0);
     tolerate(dmem_evict_group(part.region->group));
     if (readable)
@@ -170,7 +172,7 @@ static void replace(struct worker *worker, struct part part)
     CHECK(mmap(part.start, part.size, PROT_READ | PROT_WRITE,
                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == part.start);
     expect(part, 0);
-    region->shared = false;
+    region->shared = region->split = false;
     if (pick(worker, 2) == 0)
         overwrite(worker, part);
     CHECK_OK(add_block(region->group, part.start, part.size));
@@ -182,6 +184,13 @@ static void move(struct worker *worker, struct part part)
 
     (void)worker;
     part = whole(part.region);
+    /*
+     * The kernel does not always join what mprotect or mlock has split, and moves only one mapping.
+     * Growing into the guard page fails either way, and tells which.
+     */
+    CHECK(mremap(part.start, part.size, part.size + PAGE, 0) == MAP_FAILED);
+    if (errno == EFAULT && part.region->split)
+        return;
     to = map_memory(part.size);
     if (mremap(part.start, part.size, part.size, MREMAP_MAYMOVE | MREMAP_FIXED, to) != to)
         FAIL("mremap of %p: %s", (void *)part.start, strerror(errno));
@@ -210,6 +219,7 @@ static void lock(struct worker *worker, struct part part)
 
     if (part.region->shared)
         return;
+    part.region->split = true;
     result = dmem_lock(1U << pick(worker, 3), part.start, part.size);
     tolerate(result);
     rewrite(worker, part);
