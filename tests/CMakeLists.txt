@@ -21,7 +21,9 @@ endfunction()
 dmem_test_program(dlclose)
 dmem_test_program(exit directmemory)
 dmem_test_program(malloc directmemory_checked)
+dmem_test_program(routed directmemory)
 
 if(DMEM_BUILD_TOOLS)
     add_subdirectory(daemon)
 endif()
+

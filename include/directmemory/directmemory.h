@@ -2,6 +2,7 @@
 #ifndef DIRECTMEMORY_DIRECTMEMORY_H
 #define DIRECTMEMORY_DIRECTMEMORY_H
 
+#include <directmemory/alloc.h>
 #include <directmemory/code.h>
 #include <directmemory/group.h>
 #include <directmemory/residency.h>

@@ -1,5 +1,7 @@
 #include "api/arguments.h"
 #include "api/entry.h"
+#include "heap/bias.h"
+#include "heap/heap.h"
 #include "pager/pager.h"
 
 #include <string.h>
@@ -48,7 +50,14 @@ dmem_result dmem_delete_memory_from_group(dmem_group group, size_t count, void *
 
 dmem_result dm_api_destroy_group(dmem_group group, struct dm_error *error)
 {
-    return dm_pager_destroy(group, error);
+    /* A fork between the two would leave the child a heap that serves a dead handle. */
+    struct dm_visitor *self = dm_gate_enter();
+    dmem_result result = dm_pager_destroy(group, error);
+
+    if (result == DMEM_OK)
+        dm_heap_release(group);
+    dm_gate_leave(self);
+    return result;
 }
 
 dmem_result dmem_destroy_group(dmem_group group)
@@ -56,9 +65,18 @@ dmem_result dmem_destroy_group(dmem_group group)
     return DM_API_CALL(dm_api_destroy_group(group, &error));
 }
 
+static dmem_result discard(dmem_group group, struct dm_error *error)
+{
+    dmem_result result = dm_pager_discard(group, error);
+
+    if (result == DMEM_OK)
+        dm_heap_release(group);
+    return result;
+}
+
 dmem_result dmem_discard_group(dmem_group group)
 {
-    return DM_API_CALL(dm_pager_discard(group, &error));
+    return DM_API_CALL(discard(group, &error));
 }
 
 dmem_result dmem_name_group(dmem_group group, const char *name)

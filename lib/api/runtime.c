@@ -3,6 +3,7 @@
 #include "api/entry.h"
 #include "api/settings.h"
 #include "client/client.h"
+#include "heap/heap.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/pager.h"
@@ -34,6 +35,7 @@ static void unlock(void)
 static void before_fork(void)
 {
     lock();
+    dm_heap_fork_prepare();
     if (runtime.running)
         dm_pager_fork_prepare();
 }
@@ -42,6 +44,7 @@ static void after_fork_in_parent(void)
 {
     if (runtime.running)
         dm_pager_fork_parent();
+    dm_heap_fork_parent();
     unlock();
 }
 
@@ -51,6 +54,7 @@ static void after_fork_in_child(void)
     dm_client_fork_child();
     if (runtime.running)
         dm_pager_fork_child();
+    dm_heap_fork_child();
     unlock();
 }
 
@@ -131,8 +135,10 @@ static dmem_result stop(struct dm_error *error)
         result = dm_fail(error, DMEM_ERR_BUSY, "a map, file or cache is still open");
     else
         result = destroy_all_groups(error);
-    if (result == DMEM_OK)
+    if (result == DMEM_OK) {
+        dm_heap_stop();
         dm_pager_stop();
+    }
     runtime.running = result != DMEM_OK;
     return result;
 }
@@ -187,18 +193,30 @@ size_t dmem_page_size(void)
     return dm_page();
 }
 
-/* Each thread has its own text, so that none is rewritten under another's eyes. */
 static dmem_result describe(dmem_capabilities *capabilities)
 {
-    static _Thread_local char advice[2048];
     struct dm_error ignored;
 
     (void)dm_pager_open_store(&ignored);
-    unsigned features = dm_pager_features(&capabilities->store_dir);
-    dm_settings_advise(features, runtime.settings.disabled, advice, sizeof advice);
-    capabilities->features = features;
-    capabilities->advice = advice;
+    capabilities->features = dm_pager_features(&capabilities->store_dir);
     return DMEM_OK;
+}
+
+/*
+ * Others may be reading the text, so it is written only if it has changed. It cannot be
+ * thread-local: dlopen has room for only about a kilobyte of the kind that the allocator needs.
+ */
+static const char *advice_for(unsigned features)
+{
+    static char advice[2048];
+    char fresh[sizeof advice];
+
+    lock();
+    dm_settings_advise(features, runtime.settings.disabled, fresh, sizeof fresh);
+    if (strcmp(advice, fresh) != 0)
+        memcpy(advice, fresh, strlen(fresh) + 1);
+    unlock();
+    return advice;
 }
 
 dmem_result dmem_get_capabilities(dmem_capabilities *capabilities, size_t size)
@@ -208,7 +226,9 @@ dmem_result dmem_get_capabilities(dmem_capabilities *capabilities, size_t size)
 
     if (result == DMEM_OK)
         result = DM_API_CALL(describe(&known));
-    if (result == DMEM_OK)
+    if (result == DMEM_OK) {
+        known.advice = advice_for((unsigned)known.features);
         dm_api_copy_out(capabilities, size, &known, sizeof known);
+    }
     return result;
 }
