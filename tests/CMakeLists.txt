@@ -27,3 +27,6 @@ if(DMEM_BUILD_TOOLS)
     add_subdirectory(daemon)
 endif()
 
+pkg_check_modules(SQLITE REQUIRED IMPORTED_TARGET sqlite3)
+target_sources(dmem_tests PRIVATE ../docs/examples/sqlite_pcache.c)
+target_link_libraries(dmem_tests PRIVATE PkgConfig::SQLITE)

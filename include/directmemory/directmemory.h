@@ -3,6 +3,7 @@
 #define DIRECTMEMORY_DIRECTMEMORY_H
 
 #include <directmemory/alloc.h>
+#include <directmemory/cache.h>
 #include <directmemory/code.h>
 #include <directmemory/group.h>
 #include <directmemory/residency.h>

@@ -2,6 +2,7 @@
 #include "api/arguments.h"
 #include "api/entry.h"
 #include "api/settings.h"
+#include "cache/cache.h"
 #include "client/client.h"
 #include "heap/heap.h"
 #include "os/sys.h"
@@ -35,7 +36,9 @@ static void unlock(void)
 static void before_fork(void)
 {
     lock();
+    /* In this order: a thread in the allocator may be waiting for the cache to shrink. */
     dm_heap_fork_prepare();
+    dm_cache_fork_prepare();
     if (runtime.running)
         dm_pager_fork_prepare();
 }
@@ -44,6 +47,7 @@ static void after_fork_in_parent(void)
 {
     if (runtime.running)
         dm_pager_fork_parent();
+    dm_cache_fork_parent();
     dm_heap_fork_parent();
     unlock();
 }
@@ -54,6 +58,7 @@ static void after_fork_in_child(void)
     dm_client_fork_child();
     if (runtime.running)
         dm_pager_fork_child();
+    dm_cache_fork_child();
     dm_heap_fork_child();
     unlock();
 }
@@ -136,6 +141,7 @@ static dmem_result stop(struct dm_error *error)
     else
         result = destroy_all_groups(error);
     if (result == DMEM_OK) {
+        dm_cache_stop();
         dm_heap_stop();
         dm_pager_stop();
     }
