@@ -27,6 +27,12 @@ if(DMEM_BUILD_TOOLS)
     add_subdirectory(daemon)
 endif()
 
+enable_language(CXX)
+add_executable(test_containers programs/containers.cpp)
+set_target_properties(test_containers PROPERTIES CXX_STANDARD 17 CXX_EXTENSIONS OFF)
+target_link_libraries(test_containers PRIVATE directmemory)
+add_dependencies(dmem_tests test_containers)
+
 pkg_check_modules(SQLITE REQUIRED IMPORTED_TARGET sqlite3)
 target_sources(dmem_tests PRIVATE ../docs/examples/sqlite_pcache.c)
 target_link_libraries(dmem_tests PRIVATE PkgConfig::SQLITE)
