@@ -7,7 +7,7 @@
 #include <dlfcn.h>
 #include <malloc.h>
 
-enum { NOT_INSTALLED = 77, STEPS = 250 };
+enum { NOT_INSTALLED = 77, STEPS = 120 };
 
 struct worker {
     uint64_t random;

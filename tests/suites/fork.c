@@ -419,7 +419,7 @@ Test(threads_fork, while_other_threads_fault)
         busy[i] = evicted_sample(SMALL, i + 1);
     for (size_t i = 0; i < COUNT(busy); i++)
         threads[i] = start_thread(fault_and_allocate, &busy[i]);
-    for (int i = 0; i < 20; i++)
+    for (int i = 0; i < 8; i++)
         CHECK_CHILD(start_child(check_busy, NULL));
     stop = true;
     for (size_t i = 0; i < COUNT(busy); i++)

@@ -34,11 +34,28 @@ static bool is_on_the_fault_path(long number)
            number == SYS_io_uring_enter;
 }
 
+static int error_for(long number)
+{
+    switch (number) {
+    case SYS_pread64:
+        return EIO;
+    case SYS_pwrite64:
+        return ENOSPC;
+    case SYS_mincore:
+        return EAGAIN;
+    default:
+        return ENOMEM;
+    }
+}
+
 static bool fail_from_nth(long number, long arguments[6], long *result)
 {
     bool polling = number == SYS_ppoll || number == SYS_read;
 
     (void)arguments;
+    /* Its ENOMEM is no failure, but the answer that a range is not mapped. */
+    if (number == SYS_msync)
+        return false;
     /* How often the runtime polls while it waits is a matter of chance: a run counts as one call.
      */
     if (atomic_exchange(&plan->polling, polling) && polling)
@@ -52,7 +69,7 @@ static bool fail_from_nth(long number, long arguments[6], long *result)
     if (is_on_the_fault_path(number) && plan->fault_path_failures++ >= FAULT_PATH_FAILURES)
         return false;
     plan->last_number = number;
-    *result = number == SYS_pread64 ? -EIO : number == SYS_pwrite64 ? -ENOSPC : -ENOMEM;
+    *result = -error_for(number);
     return true;
 }
 
