@@ -126,10 +126,11 @@ static void change_the_address_space(void)
 
     CHECK(madvise(samples[2].memory, SMALL, MADV_DONTNEED) == 0);
     samples[2].seed = 0;
-    if (mremap(samples[1].memory, SMALL, SMALL, MREMAP_MAYMOVE | MREMAP_FIXED, to) == to)
-        samples[1].memory = to;
-    else
-        CHECK(errno == EFAULT && plan->calls >= plan->nth);
+    /* The kernel would refuse a range that is only partly grouped. */
+    if (samples[1].group == 0)
+        return;
+    CHECK(mremap(samples[1].memory, SMALL, SMALL, MREMAP_MAYMOVE | MREMAP_FIXED, to) == to);
+    samples[1].memory = to;
 }
 
 static void pin_and_rewrite(void)
