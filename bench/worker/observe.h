@@ -1,0 +1,42 @@
+/* Time, memory and disk traffic as the kernel reports them. Nothing here asks the library. */
+#ifndef BENCH_OBSERVE_H
+#define BENCH_OBSERVE_H
+
+#include "worker.h"
+
+uint64_t now(void);
+void sleep_until(uint64_t time);
+void sleep_for(uint64_t duration);
+
+/* Of all the process's threads, the library's included. */
+uint64_t cpu_time(void);
+size_t disk_bytes_read(void);
+size_t disk_bytes_written(void);
+size_t rss(void);
+size_t peak_rss(void);
+
+/* Of the calling thread. */
+uint64_t page_faults(void);
+uint64_t sleeps(void);
+
+/* For a file's mapping, this counts what the page cache holds. `start` is page-aligned. */
+size_t resident_bytes(const void *start, size_t size);
+
+/* Ends the method as not run unless the machine has that much to spare. */
+void need_memory(size_t size);
+void need_disk(size_t size);
+void need_swap(size_t size);
+
+struct stopwatch {
+    uint64_t started, cpu;
+};
+
+struct stopwatch stopwatch_start(void);
+
+/* Reports the time since the start as `measure`, and the CPU time, each divided by `operations`. */
+void stopwatch_report(struct stopwatch watch, const char *measure, size_t operations);
+
+/* Reports the CPU time alone. */
+void stopwatch_report_cpu(struct stopwatch watch, size_t operations);
+
+#endif
