@@ -58,10 +58,12 @@ bool parameter_is(const char *key, const char *value)
 const void *choose(const char *key, const void *entries, size_t count, size_t entry_size)
 {
     for (size_t i = 0; i < count; i++) {
-        const char *const *name = (const void *)((const char *)entries + i * entry_size);
+        const char *entry = (const char *)entries + i * entry_size;
+        const char *name;
 
-        if (parameter_is(key, *name))
-            return name;
+        memcpy(&name, entry, sizeof name);
+        if (parameter_is(key, name))
+            return entry;
     }
     fail("there is no %s named '%s'", key, text_parameter(key));
 }
