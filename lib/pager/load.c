@@ -17,6 +17,8 @@
 #define BACKGROUND_BYTES (3 * DM_WINDOW)
 #define BACKGROUND_COUNT 4
 
+#define STARTS_A_TURN 6
+
 /* A read this small need not wait for large ones to complete. */
 #define SMALL (256 * DM_KIB)
 
@@ -139,6 +141,9 @@ static bool start_read(enum dm_queue queue, struct dm_extent *extent)
 {
     struct dm_transfer *transfer = gather(queue, extent->image);
     bool whole = extent->image->size == DM_WINDOW;
+
+    transfer->io.costly = whole && !dm_frames_have_spare() &&
+                          (dm_load_in_flight() != 0 || dm_queue_first(queue) != NULL);
     struct dm_ram ram =
         dm_ram_take_staging(whole ? DM_FRAME_HUGE : DM_FRAME_BUFFER, transfer->io.size);
     size_t offset = 0;
@@ -191,9 +196,20 @@ bool dm_load_run(void)
     /* What has been read must be installed first, or staging would grow without bound. */
     if (dm_queue_first(DM_QUEUE_INSTALL) != NULL)
         return false;
-    if (dm_queue_first(DM_QUEUE_READ_URGENT) != NULL)
-        return start_next(DM_QUEUE_READ_URGENT);
-    return start_next(DM_QUEUE_READ_BACKGROUND);
+
+    enum dm_queue queue = dm_queue_first(DM_QUEUE_READ_URGENT) != NULL ? DM_QUEUE_READ_URGENT
+                                                                       : DM_QUEUE_READ_BACKGROUND;
+    int started = 0;
+    while (started < STARTS_A_TURN && start_next(queue))
+        started++;
+    return started != 0;
+}
+
+bool dm_load_is_brief(void)
+{
+    struct dm_flight waited_for = dm_transfers_in_flight(false, true);
+
+    return waited_for.count != 0 && waited_for.bytes <= DM_WINDOW;
 }
 
 size_t dm_load_in_flight(void)

@@ -16,6 +16,9 @@
 /* Waking a thread costs more than this, and one fault or call is often followed by another. */
 #define SPIN (60 * DM_MICROSECOND)
 
+/* A fast disk reads a window in this time, of which a wake-up would be a large part. */
+#define SPIN_FOR_READ (500 * DM_MICROSECOND)
+
 struct dm_pager dm_pager;
 
 static struct {
@@ -240,9 +243,10 @@ void dm_loop_serve_faults(void *unused)
         struct pollfd watched[3] = {{dm_pager.bell, POLLIN, 0},
                                     {dm_uffd_fd(), POLLIN, 0},
                                     {frozen ? -1 : dm_io_ring_fd(), POLLIN, 0}};
+        uint64_t spin = dm_load_is_brief() ? SPIN_FOR_READ : SPIN;
         unlock_for_visitors();
         if (deadline == 0)
-            spin_until = frozen || !dm_spinning_helps() ? 0 : dm_now() + SPIN;
+            spin_until = frozen || !dm_spinning_helps() ? 0 : dm_now() + spin;
         else if (frozen || !spin_for_news(watched, dm_min(spin_until, deadline)))
             (void)wait_for_news(watched, deadline);
     }

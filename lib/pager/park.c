@@ -58,13 +58,13 @@ static bool collapse(const struct dm_extent *extent)
 
 /*
  * As one huge page, a window moves in microseconds and leaves no page table to split it when it
- * returns. It costs a copy the first time, and nothing once it is huge.
+ * returns. Collapsing costs a copy, and waits for every processor, so it is done once.
  */
 static bool make_huge(struct dm_extent *extent)
 {
     if (dm_extent_size(extent) != DM_WINDOW || !dm_has(DMEM_CAP_HUGE_PAGES))
         return false;
-    if (collapse(extent))
+    if (dm_window_is_huge(extent->node.start) || collapse(extent))
         return true;
     if (!extent->guarded || dm_uffd_protect(dm_extent_range(extent), false) < 0)
         return false;

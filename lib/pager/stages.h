@@ -32,6 +32,7 @@ bool dm_drop_run(void);
 /* load.c: starts reads, as far as there is room. */
 bool dm_load_run(void);
 size_t dm_load_in_flight(void);
+bool dm_load_is_brief(void); /* a thread waits for no more than one window */
 
 /* park.c: moves pages aside. */
 bool dm_park_run(void);

@@ -146,6 +146,11 @@ struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size)
     return take_part(kind, size, take_staging_frame);
 }
 
+bool dm_frames_have_spare(void)
+{
+    return frames.spare_count != 0;
+}
+
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset)
 {
     ram.frame->users++;

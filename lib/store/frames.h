@@ -32,6 +32,9 @@ struct dm_ram dm_ram_take_empty(enum dm_frame_kind kind, size_t size);
 /* Takes `size` bytes to read into, in a huge page that is already there if one is spare. */
 struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size);
 
+/* Whether the next whole frame of staging has its page already. */
+bool dm_frames_have_spare(void);
+
 /* Makes another user, of the part that starts `offset` bytes in. */
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset);
 
