@@ -22,6 +22,7 @@ dmem_test_program(dlclose)
 dmem_test_program(exit directmemory)
 dmem_test_program(malloc directmemory_checked)
 dmem_test_program(routed directmemory)
+dmem_test_program(map_exit directmemory)
 
 if(DMEM_BUILD_TOOLS)
     add_subdirectory(daemon)

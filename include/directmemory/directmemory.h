@@ -5,7 +5,9 @@
 #include <directmemory/alloc.h>
 #include <directmemory/cache.h>
 #include <directmemory/code.h>
+#include <directmemory/file.h>
 #include <directmemory/group.h>
+#include <directmemory/map.h>
 #include <directmemory/residency.h>
 #include <directmemory/result.h>
 #include <directmemory/runtime.h>

@@ -1,5 +1,6 @@
 #include "pager/flush.h"
 
+#include "os/memory.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/chore.h"
@@ -43,6 +44,11 @@ bool dm_flush_is_due(struct dm_image *image)
 
 static void run(struct dm_chore *chore)
 {
+    /* Copying pages that the program has made unreadable would end the process. */
+    if (dm_sys(madvise, chore->data, chore->size, DM_MADV_POPULATE_READ) == -EINVAL) {
+        chore->result = -EFAULT;
+        return;
+    }
     chore->result = dm_source_write_back(chore->source, chore->offset, chore->data, chore->size,
                                          chore->scratch.address);
 }
@@ -72,7 +78,7 @@ static void conclude_aside(struct dm_image *image, struct dm_chore *chore)
 static void conclude(struct dm_chore *chore)
 {
     if (chore->result < 0)
-        chore->source->error = (int)-chore->result;
+        dm_source_fail(chore->source, chore->result);
     DM_LIST_EACH(image, &chore->images, struct dm_image, link)
         conclude_aside(image, chore);
     DM_LIST_EACH(extent, &chore->extents, struct dm_extent, work) {

@@ -6,12 +6,8 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/calls.h"
-#include "pager/chore.h"
-#include "pager/demand.h"
 #include "pager/events.h"
-#include "pager/flush.h"
 #include "pager/inbox.h"
-#include "pager/load.h"
 #include "pager/regions.h"
 #include "space/extent.h"
 #include "space/group.h"
@@ -19,122 +15,113 @@
 #include "space/tally.h"
 
 #include <fcntl.h>
-#include <string.h>
-
-#define WRITE_BACK_PERIOD (5 * DM_SECOND)
+#include <unistd.h>
 
 static struct {
     struct dm_list all;
-    uint64_t write_back_at;
+    _Atomic pid_t owner; /* 0 while there are none */
 } maps;
 
-#define MAPS_EACH(map) DM_LIST_EACH(map, &maps.all, struct dm_paged_map, link)
-#define EXTENTS_EACH(extent, range) DM_TREE_EACH(extent, &dm_space.extents, range, struct dm_extent)
+static void note_owner(void)
+{
+    maps.owner = dm_list_empty(&maps.all) ? 0 : getpid();
+}
 
 void dm_paged_maps_init(void)
 {
     dm_list_init(&maps.all);
-    maps.write_back_at = DM_NEVER;
+    dm_map_sync_init();
 }
 
-static struct dm_paged_map *map_of(const struct dm_extent *extent)
+struct dm_list *dm_paged_maps(void)
 {
-    return extent->source != NULL ? extent->source->map : NULL;
+    return &maps.all;
+}
+
+/* A child of vfork, _Fork or clone has the records, but no pager. */
+bool dm_paged_maps_are_ours(void)
+{
+    return maps.owner == getpid();
+}
+
+static size_t size_of(const struct dm_paged_map *map)
+{
+    return map->pages.end - map->pages.start;
 }
 
 static size_t gates_size(const struct dm_paged_map *map)
 {
-    return ((map->pages.end - map->pages.start) / DM_MAP_GRAIN + 1) * sizeof *map->gates;
+    return dm_round_up((size_of(map) / DM_MAP_GRAIN + 1) * sizeof *map->gates, dm_page());
 }
 
-static _Atomic uint32_t *gate_at(const struct dm_paged_map *map, uint64_t offset)
+static bool is_writable(const struct dm_paged_map *map)
 {
-    return &map->gates[offset / DM_MAP_GRAIN];
+    return map->source->prints != NULL;
 }
 
 size_t dm_map_grain(const struct dm_extent *extent)
 {
-    return map_of(extent) != NULL ? DM_MAP_GRAIN : DM_WINDOW;
+    return dm_map_of(extent) != NULL ? DM_MAP_GRAIN : DM_WINDOW;
 }
 
 struct dm_group *dm_map_group(const struct dm_extent *extent)
 {
-    return map_of(extent) != NULL ? map_of(extent)->group : NULL;
+    return dm_map_of(extent) != NULL ? dm_map_of(extent)->group : NULL;
 }
 
-/* Huge pages can be moved only into writable memory, so until then protection stands in. */
-static bool forbid_writes(struct dm_paged_map *map)
+/* Huge pages can be moved only into writable memory, so until then write protection stands in. */
+static void forbid_writes(const struct dm_paged_map *map)
 {
-    map->forbidden =
-        dm_sys(mprotect, map->pages.start, map->pages.end - map->pages.start, PROT_READ) == 0;
-    return map->forbidden;
+    (void)dm_sys(mprotect, map->pages.start, size_of(map), PROT_READ);
 }
 
 bool dm_map_forbid_writes(const struct dm_extent *extent)
 {
-    if (map_of(extent) == NULL || dm_extent_writes_back(extent))
+    if (dm_map_of(extent) == NULL || dm_extent_writes_back(extent))
         return false;
-    (void)forbid_writes(map_of(extent));
+    forbid_writes(dm_map_of(extent));
     return true;
 }
 
-bool dm_map_close_gates(const struct dm_extent *extent)
-{
-    const struct dm_paged_map *map = map_of(extent);
-    bool closed = true;
-
-    if (map == NULL)
-        return true;
-    uint64_t start = extent->source_offset - map->source->start;
-    _Atomic uint32_t *last = gate_at(map, start + dm_extent_size(extent) - 1);
-    for (_Atomic uint32_t *gate = gate_at(map, start); gate <= last; gate++)
-        closed &= (atomic_fetch_and(gate, ~DM_GATE_OPEN) & ~DM_GATE_OPEN) == 0;
-    return closed;
-}
-
-void dm_pager_map_open_gates(struct dm_paged_map *map, struct dm_range pages)
-{
-    struct dm_visit visit;
-
-    dm_visit_begin(&visit);
-    for (uintptr_t at = dm_round_down(pages.start, DM_MAP_GRAIN); at < pages.end;
-         at += DM_MAP_GRAIN) {
-        struct dm_range grain = {at, dm_min(at + DM_MAP_GRAIN, map->pages.end)};
-        bool kept = dm_space_covers(grain);
-        EXTENTS_EACH(extent, grain)
-        kept &= extent->tally == DM_KEPT;
-        if (kept)
-            atomic_fetch_or(gate_at(map, at - map->pages.start), DM_GATE_OPEN);
-    }
-    dm_visit_end(&visit);
-}
-
-/* The threads that were inside gates do not exist here. */
+/* The threads that were inside gates or calls do not exist here, nor does write protection. */
 void dm_paged_maps_after_fork(void)
 {
-    MAPS_EACH(map)
-    {
-        (void)dm_memory_drop((uintptr_t)map->gates, dm_round_up(gates_size(map), dm_page()));
-        map->source->error = 0;
+    DM_LIST_EACH(map, &maps.all, struct dm_paged_map, link) {
+        (void)dm_memory_drop((uintptr_t)map->gates, gates_size(map));
+        map->calls = 0;
+        dm_source_after_fork(map->source);
+        if (!is_writable(map))
+            forbid_writes(map);
     }
+    note_owner();
 }
 
-bool dm_paged_maps_write_back(void)
+static void add_extent(struct dm_paged_map *map, uintptr_t end)
 {
-    if (dm_space.unflushed && maps.write_back_at == DM_NEVER)
-        maps.write_back_at = dm_space.now + WRITE_BACK_PERIOD;
-    if (dm_space.now < maps.write_back_at) {
-        dm_wake_by(maps.write_back_at);
-        return false;
-    }
-    maps.write_back_at = DM_NEVER;
-    dm_space.unflushed = false;
-    MAPS_EACH(map)
-    {
-        EXTENTS_EACH(extent, map->pages)
-        dm_flush_ask(extent);
-    }
-    return true;
+    struct dm_range pages = {map->covered, dm_min(end, map->pages.end)};
+    struct dm_extent *extent = dm_extent_new(pages, DMEM_POOL_FILE);
+
+    extent->own = extent->bare = extent->file_born = true;
+    extent->source = map->source;
+    extent->source->users++;
+    extent->source_offset = map->source->start + (pages.start - map->pages.start);
+    (void)dm_member_new(map->group, extent);
+    dm_extent_changed(extent);
+    dm_holds_carry(pages, 0);
+    map->covered = pages.end;
+}
+
+long dm_map_cover(struct dm_paged_map *map, uintptr_t end)
+{
+    if (end <= map->covered)
+        return 0;
+
+    /* A forked child has registered only what had extents. */
+    long result = dm_uffd_register(map->pages);
+    if (result == 0)
+        add_extent(map,
+                   dm_round_up(end, end - map->pages.start > DM_WINDOW ? DM_WINDOW : DM_MAP_GRAIN));
+    return result;
 }
 
 /* ---- Creating ---- */
@@ -168,22 +155,23 @@ static void free_map(struct dm_paged_map *map)
     dm_source_release(map->source);
     dm_memory_unmap((void *)map->gates, gates_size(map));
     dm_list_unlink(&map->link);
+    note_owner();
     DM_DELETE(map);
 }
 
-static void fill_in(struct dm_paged_map *map)
+static void fill_in(struct dm_paged_map *map, const struct dm_map_spec *spec)
 {
-    struct dm_extent *extent = dm_extent_new(map->pages, DMEM_POOL_FILE);
+    size_t size = spec->grows ? dm_round_up(spec->file_size + 1, DM_MAP_GRAIN) : size_of(map);
 
+    map->device = spec->device;
+    map->inode = spec->inode;
     map->group = dm_group_new(0, true);
+    map->covered = map->pages.start;
+    add_extent(map, map->pages.start + size);
     dm_list_put_last(&maps.all, &map->link);
-    extent->own = extent->bare = extent->file_born = true;
-    extent->source = map->source;
-    extent->source->users++;
-    extent->source_offset = map->source->start;
-    (void)dm_member_new(map->group, extent);
-    dm_extent_changed(extent);
-    dm_holds_carry(map->pages, 0);
+    note_owner();
+    if (!spec->writable && !dm_has(DMEM_CAP_WRITE_PROTECT))
+        forbid_writes(map);
 }
 
 static struct dm_paged_map *new_map(struct dm_task *task, const struct dm_map_spec *spec, int fd)
@@ -212,10 +200,27 @@ static struct dm_paged_map *new_map(struct dm_task *task, const struct dm_map_sp
         return NULL;
     }
     map->pages.end += map->pages.start;
-    if (!spec->writable && !dm_has(DMEM_CAP_WRITE_PROTECT))
-        (void)forbid_writes(map);
-    fill_in(map);
+    fill_in(map, spec);
     return map;
+}
+
+/* Each would have its own copy of the pages, and one would not see what the other writes. */
+static bool may_create(struct dm_task *task, const struct dm_map_spec *spec)
+{
+    struct dm_range wanted = {spec->offset, spec->offset + spec->length};
+
+    DM_LIST_EACH(map, &maps.all, struct dm_paged_map, link) {
+        struct dm_range has = {map->source->start, map->source->start + size_of(map)};
+        if (map->device != spec->device || map->inode != spec->inode || !dm_overlap(wanted, has) ||
+            !(spec->writable || is_writable(map)))
+            continue;
+        task->result = dm_fail(task->error, DMEM_ERR_BUSY,
+                               "the range overlaps another map or cached handle of the file, at "
+                               "offset %ju, and one of them is writable",
+                               (uintmax_t)has.start);
+        return false;
+    }
+    return dm_task_reserve(task, 1);
 }
 
 static bool step_create(struct dm_task *task)
@@ -229,7 +234,7 @@ static bool step_create(struct dm_task *task)
     dm_close(&creation->socket);
     if (result < 0)
         return dm_task_end(task, handover_failed(result, task->error));
-    if (dm_task_reserve(task, 1))
+    if (may_create(task, creation->spec))
         creation->map = new_map(task, creation->spec, fd);
     else
         dm_close(&fd);
@@ -255,209 +260,22 @@ dmem_result dm_pager_map_create(const struct dm_map_spec *spec, struct dm_paged_
     return result;
 }
 
-/* ---- Loading ---- */
+/* ---- Destroying ---- */
 
-static void carve_ends(struct dm_range pages)
-{
-    uintptr_t ends[] = {pages.start, pages.end - 1};
-
-    for (size_t i = 0; i < DM_COUNT(ends); i++) {
-        struct dm_extent *extent = dm_extent_at(ends[i]);
-        struct dm_range grain = dm_pages_around(dm_point(ends[i]), DM_MAP_GRAIN);
-        if (extent != NULL && extent->place == DM_ABSENT)
-            dm_extent_split(extent, i == 0 ? grain.start : grain.end);
-    }
-}
-
-static size_t pool_limit(void)
-{
-    return dm_min(dm_budget_limit(&dm_pager.budget), dm_pager.budget.pool_max[DMEM_POOL_FILE]);
-}
-
-struct declaration {
-    struct dm_task task;
-    struct dm_range pages; /* that are still to be seen to */
-    uintptr_t asked;       /* up to here they have been asked for */
-    bool write;
-};
-
-static bool ask_for_batch(struct declaration *declaration)
-{
-    size_t size = declaration->pages.end - declaration->pages.start;
-
-    if (size > pool_limit())
-        size = dm_round_up(pool_limit() / 2 + 1, dm_page());
-    if (!dm_demand_admit(size))
-        return false;
-
-    struct dm_range batch = {declaration->pages.start, declaration->pages.start + size};
-    carve_ends(batch);
-    EXTENTS_EACH(extent, batch)
-    dm_extent_load(extent, DM_URGENT);
-    declaration->asked = batch.end;
-    return true;
-}
-
-/* A write-back that is under way is using the fingerprints. */
-static bool mark_written(struct dm_extent *extent, struct dm_range pages)
-{
-    struct dm_range part = dm_common(pages, dm_extent_range(extent));
-
-    if (dm_flush_is_pending(extent))
-        return false;
-    if (extent->guarded && dm_uffd_protect(dm_extent_range(extent), false) == 0)
-        extent->guarded = false;
-    dm_source_mark(extent->source, extent->source_offset + (part.start - extent->node.start),
-                   part.end - part.start);
-    dm_extent_soil(extent);
-    return true;
-}
-
-static bool step_declare(struct dm_task *task)
-{
-    struct declaration *declaration = DM_OWNER(task, struct declaration, task);
-    struct dm_range *pages = &declaration->pages;
-
-    for (struct dm_extent *extent; (extent = dm_tree_next(&dm_space.extents, NULL, *pages)) != NULL;
-         pages->start = extent->node.end) {
-        if (pages->start >= declaration->asked) {
-            if (ask_for_batch(declaration))
-                dm_wake_by(0);
-            return false;
-        }
-        if (extent->unreadable != 0)
-            return dm_task_end(task, dm_load_error(extent, task->error));
-        if (extent->place != DM_PRESENT && extent->urgency == DM_UNWANTED)
-            dm_extent_load(extent, DM_URGENT);
-        if (extent->place != DM_PRESENT || (declaration->write && !mark_written(extent, *pages)))
-            return false;
-    }
-    return true;
-}
-
-dmem_result dm_pager_map_declare(struct dm_paged_map *map, struct dm_range pages, bool write,
-                                 struct dm_error *error)
-{
-    struct declaration declaration = {.pages = dm_common(pages, map->pages), .write = write};
-
-    return dm_call(&declaration.task, step_declare, error);
-}
-
-void dm_pager_map_read_ahead(struct dm_range pages)
-{
-    struct dm_visit visit;
-
-    dm_visit_begin(&visit);
-    pages.end = dm_min(pages.end, pages.start + dm_round_up(pool_limit() / 4 + 1, dm_page()));
-    carve_ends(pages);
-    EXTENTS_EACH(extent, pages)
-    {
-        struct dm_member *member = dm_member_find(dm_map_group(extent), extent);
-        if (member != NULL && member->unit.tier == DM_TIER_PLAIN)
-            dm_unit_set_tier(&member->unit, DM_TIER_RECENT);
-        if (member != NULL)
-            dm_extent_load(extent, DM_BACKGROUND);
-    }
-    dm_visit_end(&visit);
-    dm_nudge();
-}
-
-void dm_pager_map_retire(struct dm_range pages)
-{
-    struct dm_visit visit;
-
-    dm_visit_begin(&visit);
-    EXTENTS_EACH(extent, pages)
-    {
-        struct dm_member *member = dm_member_find(dm_map_group(extent), extent);
-        if (member == NULL || member->unit.tier == DM_TIER_SOFT || extent->node.end > pages.end)
-            continue;
-        dm_unit_set_tier(&member->unit, DM_TIER_PLAIN);
-        if (member->unit.level == DM_LEVEL_OUT || extent->urgency != DM_UNWANTED)
-            continue;
-        dm_unit_set_level(&member->unit, DM_LEVEL_CLEANING);
-        dm_lru_place_first(&dm_space.lru, &member->unit);
-    }
-    dm_visit_end(&visit);
-    dm_nudge();
-}
-
-/* ---- Writing back ---- */
-
-struct syncing {
+struct destruction {
     struct dm_task task;
     struct dm_paged_map *map;
-    struct dm_range pages; /* that may still be on their way */
-    bool durably, asked, posted, synced;
 };
 
-static void run_sync(struct dm_chore *chore)
-{
-    chore->result = dm_source_sync(chore->source, chore->offset);
-}
-
-static void conclude_sync(struct dm_chore *chore)
-{
-    if (chore->result < 0)
-        chore->source->error = (int)-chore->result;
-    ((struct syncing *)chore->context)->synced = true;
-}
-
-static dmem_result report(struct dm_source *source, struct dm_error *error)
-{
-    int code = source->error;
-
-    source->error = 0;
-    if (code == 0)
-        return DMEM_OK;
-    return dm_fail(error, DMEM_ERR_IO, "cannot write the map back to its file: %s",
-                   code == ENODATA ? "the file has been truncated" : dm_errno_text(code));
-}
-
-static bool step_sync(struct dm_task *task)
-{
-    struct syncing *syncing = DM_OWNER(task, struct syncing, task);
-    struct dm_source *source = syncing->map->source;
-
-    EXTENTS_EACH(extent, syncing->pages)
-    {
-        if (syncing->asked)
-            break;
-        dm_flush_ask(extent);
-    }
-    syncing->asked = true;
-    EXTENTS_EACH(extent, syncing->pages)
-    {
-        if (dm_flush_is_pending(extent))
-            return false;
-        syncing->pages.start = extent->node.end;
-    }
-    if (!syncing->posted && source->prints != NULL && (syncing->durably || source->grows)) {
-        struct dm_chore *chore = dm_chore_for_source(source);
-        chore->offset = source->end;
-        chore->context = syncing;
-        dm_chore_post(chore, run_sync, conclude_sync);
-        syncing->posted = true;
-    }
-    return syncing->posted == syncing->synced && dm_task_end(task, report(source, task->error));
-}
-
-dmem_result dm_pager_map_sync(struct dm_paged_map *map, struct dm_range pages, bool durably,
-                              struct dm_error *error)
-{
-    struct syncing syncing = {
-        .map = map, .pages = dm_common(pages, map->pages), .durably = durably};
-
-    return dm_call(&syncing.task, step_sync, error);
-}
-
-/* A periodic write-back may have started since, and reads the map's memory. */
 static bool step_destroy(struct dm_task *task)
 {
-    struct dm_paged_map *map = DM_OWNER(task, struct syncing, task)->map;
+    struct dm_paged_map *map = DM_OWNER(task, struct destruction, task)->map;
 
-    EXTENTS_EACH(extent, map->pages)
-    {
+    if (map->calls != 0)
+        return dm_task_end(
+            task, dm_fail(task->error, DMEM_ERR_BUSY, "another thread is in a call on the map"));
+    /* A periodic write-back may have started since, and reads the map's memory. */
+    DM_TREE_EACH(extent, &dm_space.extents, map->pages, struct dm_extent) {
         if (extent->queue == DM_QUEUE_CHORE)
             return false;
     }
@@ -473,12 +291,12 @@ static bool step_destroy(struct dm_task *task)
 
 dmem_result dm_pager_map_destroy(struct dm_paged_map *map, struct dm_error *error)
 {
-    struct syncing syncing = {.map = map};
+    struct destruction destruction = {.map = map};
     struct dm_range pages = map->pages;
-    dmem_result result = dm_pager_map_sync(map, pages, false, error);
+    dmem_result result = dm_map_flush(map, error);
 
     if (result == DMEM_OK)
-        result = dm_call(&syncing.task, step_destroy, error);
+        result = dm_call(&destruction.task, step_destroy, error);
     if (result == DMEM_OK)
         dm_memory_unmap((void *)pages.start, pages.end - pages.start);
     return result;

@@ -1,4 +1,7 @@
-/* The pager's side of file maps: extents whose source is the user's file. */
+/*
+ * The pager's side of file maps: extents whose source is the user's file. map.c has their life,
+ * map_load.c declared ranges and gates, map_stream.c read-ahead, and map_sync.c write-back.
+ */
 #ifndef DM_PAGER_MAP_H
 #define DM_PAGER_MAP_H
 
@@ -8,13 +11,15 @@
 /* What a plain access loads, unless accesses come in order. It is also the span of a gate. */
 #define DM_MAP_GRAIN (256 * DM_KIB)
 
-/*
- * A gate lets a thread copy from or to a map with no lock, and with no fault that could end in
- * SIGBUS. The thread adds 1 to the gate's word, copies if the old value had DM_GATE_OPEN, and takes
- * the 1 away. The pager moves pages aside only once it has shut their gates, which it does only
- * while nobody is inside: so stay inside briefly.
- */
-#define DM_GATE_OPEN (UINT32_C(1) << 31)
+#define DM_MAP_STREAMS 8
+
+/* A reader or writer that may be going through a map in order. All zeros if there is none. */
+struct dm_stream {
+    uintptr_t start;      /* the grain where it was first seen */
+    uintptr_t at;         /* and last */
+    struct dm_range kept; /* from what it has finished with to the end of the read-ahead */
+    uint64_t worth_until; /* the one with the least is replaced */
+};
 
 struct dm_paged_map {
     /* Constant, for the front end. */
@@ -24,11 +29,15 @@ struct dm_paged_map {
 
     struct dm_list link;
     struct dm_group *group;
-    bool forbidden; /* it has been made read-only */
+    uint64_t device, inode;
+    uintptr_t covered; /* extents reach this far; the rest is room to grow */
+    size_t calls;      /* that are under way, and keep it from being destroyed */
+    struct dm_stream streams[DM_MAP_STREAMS];
 };
 
 struct dm_map_spec {
     int fd;
+    uint64_t device, inode;
     bool writable;
     bool grows;      /* the file may be shorter than the map, and written past its end */
     uint64_t offset; /* of a page */
@@ -36,36 +45,74 @@ struct dm_map_spec {
     uint64_t file_size;
 };
 
-/* ---- For the front end. Ranges are addresses of whole pages of the map. ---- */
+/* ---- For the front end. Ranges are addresses of whole pages; offsets count from the first. ----
+ */
 
 dmem_result dm_pager_map_create(const struct dm_map_spec *spec, struct dm_paged_map **map,
                                 struct dm_error *error);
 
-/* Writes back first. If that fails, the map stays. No other call on it may be under way. */
+/* Writes back first. If that fails, or a declaration or sync is under way, the map stays. */
 dmem_result dm_pager_map_destroy(struct dm_paged_map *map, struct dm_error *error);
 
 /* Loads a range in one batch, or in several if it is large for its pool. `write` marks it dirty. */
 dmem_result dm_pager_map_declare(struct dm_paged_map *map, struct dm_range pages, bool write,
                                  struct dm_error *error);
 
-/* Writes changes back, and reports any write-back that has failed since the last report. */
-dmem_result dm_pager_map_sync(struct dm_paged_map *map, struct dm_range pages, bool durably,
+/* Writes changes back durably, and reports any write-back that has failed since the last report. */
+dmem_result dm_pager_map_sync(struct dm_paged_map *map, struct dm_range pages,
                               struct dm_error *error);
 
-/* Opens the gates of the grains in a range that are wholly in place. */
-void dm_pager_map_open_gates(struct dm_paged_map *map, struct dm_range pages);
+/* Writes back the changes to all maps. The pager need not be running. */
+void dm_pager_maps_at_exit(void);
 
 /*
- * For a stream; neither waits. What is read ahead is loaded in the background and outranks plain
- * memory until it is retired, which makes it the first to go.
+ * A gate lets a thread copy from or to a map with no lock, and with no fault that could end in
+ * SIGBUS. Its word counts the threads inside. The pager moves pages aside only once it has shut
+ * their gates and nobody is inside: so stay briefly, and touch no other memory that can be paged.
  */
-void dm_pager_map_read_ahead(struct dm_range pages);
-void dm_pager_map_retire(struct dm_range pages);
+#define DM_GATE_OPEN (UINT32_C(1) << 31)
+
+static inline _Atomic uint32_t *dm_gate_at(const struct dm_paged_map *map, size_t offset)
+{
+    return &map->gates[offset / DM_MAP_GRAIN];
+}
+
+static inline void dm_gate_leave(_Atomic uint32_t *gate)
+{
+    atomic_fetch_sub(gate, 1);
+}
+
+static inline bool dm_gate_enter(_Atomic uint32_t *gate)
+{
+    if ((atomic_fetch_add(gate, 1) & DM_GATE_OPEN) != 0)
+        return true;
+    dm_gate_leave(gate);
+    return false;
+}
+
+/*
+ * For a gate that is shut: loads its grain, and on success returns inside it. It also starts to
+ * load the `wanted` bytes from `offset` on, and more if accesses come in order.
+ */
+dmem_result dm_pager_map_enter(struct dm_paged_map *map, size_t offset, size_t wanted,
+                               struct dm_error *error);
+
+/* Tells of an access through an open gate, which may be part of a stream. */
+void dm_pager_map_pass(struct dm_paged_map *map, size_t offset);
 
 /* ---- For the pager ---- */
 
 void dm_paged_maps_init(void);
 void dm_paged_maps_after_fork(void);
+
+/* The list of all maps; and, for any thread, whether there are some and this process pages them. */
+struct dm_list *dm_paged_maps(void);
+bool dm_paged_maps_are_ours(void);
+
+static inline struct dm_paged_map *dm_map_of(const struct dm_extent *extent)
+{
+    return extent->source != NULL ? extent->source->map : NULL;
+}
 
 /* How much of an ABSENT extent one access brings in. */
 size_t dm_map_grain(const struct dm_extent *extent);
@@ -73,12 +120,30 @@ size_t dm_map_grain(const struct dm_extent *extent);
 /* The internal group of the extent's map, or null. */
 struct dm_group *dm_map_group(const struct dm_extent *extent);
 
+/* Gives a map that grows extents up to `end`, at least. Returns 0 or a negative errno. */
+long dm_map_cover(struct dm_paged_map *map, uintptr_t end);
+
 /* If the extent is in a read-only map, sees to it that a write raises SIGSEGV, and returns true. */
 bool dm_map_forbid_writes(const struct dm_extent *extent);
 
 /* Returns false if a thread is inside one. */
 bool dm_map_close_gates(const struct dm_extent *extent);
 
+/* The most that maps may have in RAM. */
+size_t dm_map_room(void);
+
+/* Asks for the grains of a range, and uses those that are there. */
+void dm_map_ask(struct dm_range pages);
+
+/* Notes an access to a grain, and reads ahead if it continues a stream. */
+void dm_map_follow(struct dm_paged_map *map, uintptr_t grain);
+
+/* Writes a whole map back, not durably, and reports as dm_pager_map_sync does. Not in a turn. */
+dmem_result dm_map_flush(struct dm_paged_map *map, struct dm_error *error);
+
+void dm_map_sync_init(void);
+
+/* The periodic write-back. */
 bool dm_paged_maps_write_back(void);
 
 #endif

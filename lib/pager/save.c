@@ -86,9 +86,17 @@ static void drop(struct dm_extent *extent)
         dm_image_changed(image);
         return;
     }
-    dm_source_forget(extent->source, extent->source_offset, dm_extent_size(extent));
+
+    uintptr_t start = extent->node.start;
     make_absent(extent, false);
     join_neighbours(extent);
+
+    /* A page of fingerprints is shared with the neighbours. */
+    extent = dm_extent_at(start);
+    struct dm_range gone =
+        dm_common(dm_extent_range(extent), dm_pages_around(dm_point(start), DM_WINDOW));
+    dm_source_forget(extent->source, extent->source_offset + (gone.start - extent->node.start),
+                     gone.end - gone.start);
 }
 
 bool dm_drop_run(void)

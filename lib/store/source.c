@@ -21,6 +21,7 @@ struct dm_source *dm_source_new(int fd, int flags, bool direct)
         source->direct = dm_file_reopen(shared, flags | O_DIRECT);
     if (source->plain == NULL) {
         source->plain = shared;
+        source->shared = true;
         return source;
     }
     (void)dm_sys(fadvise64, source->plain->fd, 0, 0, POSIX_FADV_RANDOM);
@@ -38,6 +39,18 @@ void dm_source_release(struct dm_source *source)
     DM_DELETE(source);
 }
 
+void dm_source_after_fork(struct dm_source *source)
+{
+    source->inherited = source->end;
+    source->reported = source->failures;
+}
+
+void dm_source_fail(struct dm_source *source, long result)
+{
+    source->error = (int)-result;
+    source->failures++;
+}
+
 bool dm_source_track(struct dm_source *source, size_t size)
 {
     source->prints_size = size / dm_page() * sizeof *source->prints;
@@ -50,10 +63,23 @@ static struct dm_checksum *print_of(const struct dm_source *source, uint64_t off
     return &source->prints[(offset - source->start) / dm_page()];
 }
 
+/* Returns -ENODATA if the file is shorter than `needed`. */
+static long check_length(const struct dm_source *source, uint64_t needed)
+{
+    struct stat status = {0};
+    long result = dm_sys(fstat, source->plain->fd, &status);
+
+    return result == 0 && (uint64_t)status.st_size < needed ? -ENODATA : result;
+}
+
 long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
                       size_t got)
 {
-    if (got < dm_min(size, dm_less(source->solid, offset)))
+    uint64_t solid = source->solid;
+
+    /* A write-back further on may have lengthened the file since the read, and left a gap here. */
+    if (got < dm_min(size, dm_less(solid, offset)) &&
+        (!source->grows || check_length(source, solid) < 0))
         return -ENODATA;
     got = dm_min(got, dm_less(source->end, offset));
     memset((void *)(data + got), 0, size - got);
@@ -95,28 +121,42 @@ static long write_to(const struct dm_file *file, uint64_t offset, uintptr_t data
     return io.error;
 }
 
-static long file_size(const struct dm_source *source)
+/* A write must neither undo a truncation nor, through O_APPEND, land at the end. */
+static long check_writable(const struct dm_source *source, uint64_t end)
 {
-    struct stat status = {0};
-    long result = dm_sys(fstat, source->plain->fd, &status);
+    long flags = source->shared ? dm_sys(fcntl, source->plain->fd, F_GETFL) : 0;
 
-    return result < 0 ? result : status.st_size;
+    if (flags > 0 && (flags & O_APPEND) != 0)
+        return -EBADF;
+    return check_length(source, source->grows ? atomic_load(&source->solid) : end);
 }
 
 /* The part of a page at the end goes through the page cache, which takes any length. */
-static long write_run(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size)
+static long write_run(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size)
 {
     size = dm_min(size, dm_less(source->end, offset));
-    size_t whole = dm_round_down(size, dm_page());
-    long result = file_size(source);
+    if (size == 0)
+        return 0;
 
-    if (result >= 0 && !source->grows && (uint64_t)result < offset + size)
-        result = -ENODATA;
-    if (result >= 0)
+    size_t whole = dm_round_down(size, dm_page());
+    long result = check_writable(source, offset + size);
+    if (result == 0)
         result = write_to(dm_source_file(source), offset, data, whole);
     if (result == 0)
         result = write_to(source->plain, offset + whole, data + whole, size - whole);
-    return result < 0 ? result : (long)size;
+    if (result < 0)
+        return result;
+    dm_raise(&source->solid, offset + size);
+    return (long)size;
+}
+
+/* Appended zeros change no page. ftruncate could cut off what another write-back has just added. */
+static void mark_new_end(struct dm_source *source, uint64_t offset, size_t size)
+{
+    uint64_t end = dm_min(source->end, offset + size);
+
+    if (end > offset && end > dm_max(source->solid, source->inherited))
+        dm_source_mark(source, dm_round_down(end - 1, dm_page()), dm_page());
 }
 
 long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
@@ -131,6 +171,7 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
     /* What is written must be what was fingerprinted. */
     if (scratch != 0)
         data = (uintptr_t)memcpy((void *)scratch, (const void *)data, size);
+    mark_new_end(source, offset, size);
     for (size_t i = 0; i < pages; i++)
         now[i] = dm_fingerprint((const void *)(data + i * page), page);
     for (size_t first = 0, end = 0; first < pages; first = end + 1) {
@@ -150,12 +191,7 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
     return written;
 }
 
-long dm_source_sync(struct dm_source *source, uint64_t end)
+long dm_source_sync(const struct dm_source *source)
 {
-    long result = file_size(source);
-
-    /* Appended zeros change no page. */
-    if (result >= 0 && source->grows && (uint64_t)result < end)
-        result = dm_sys(ftruncate, source->plain->fd, end);
-    return result < 0 ? result : dm_sys(fdatasync, source->plain->fd);
+    return dm_sys(fdatasync, source->plain->fd);
 }

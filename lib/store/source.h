@@ -18,19 +18,36 @@ struct dm_source {
     struct dm_file *direct; /* may be null */
     uint64_t start;         /* the offset of the first page */
     _Atomic uint64_t end;   /* no byte from here on is written, and all read as zeros */
-    uint64_t solid;         /* the file must reach this far, or it has been truncated */
+    _Atomic uint64_t solid; /* the file must reach this far, or it has been truncated */
+    uint64_t inherited;     /* up to here, lengthening the file is the parent process's business */
+    bool shared;            /* `plain` is the program's own description */
     bool grows;             /* writing back may lengthen the file */
 
     struct dm_checksum *prints; /* of each page as the file has it; null if it is never written */
     size_t prints_size;
-    int error; /* of a failed write-back that no sync has reported yet */
+    int error;                   /* of the last write-back that failed */
+    uint64_t failures, reported; /* how many have, and how many a sync has told of */
 
     void *map; /* the pager's record of the map; null for code and data */
 };
 
+/* Sets `*word` to `value`, unless it is more already. */
+static inline void dm_raise(_Atomic uint64_t *word, uint64_t value)
+{
+    uint64_t old = atomic_load(word);
+
+    while (old < value && !atomic_compare_exchange_weak(word, &old, value))
+        ;
+}
+
 /* Takes `fd` over. `flags` is its access mode. It starts with one user. */
 struct dm_source *dm_source_new(int fd, int flags, bool direct);
 void dm_source_release(struct dm_source *source);
+
+void dm_source_after_fork(struct dm_source *source);
+
+/* Notes a failed write-back, for a sync to report. */
+void dm_source_fail(struct dm_source *source, long result);
 
 /* Prepares to write back `size` bytes. */
 bool dm_source_track(struct dm_source *source, size_t size);
@@ -65,6 +82,6 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
                           uintptr_t scratch);
 
 /* Makes what has been written durable. It blocks. */
-long dm_source_sync(struct dm_source *source, uint64_t end);
+long dm_source_sync(const struct dm_source *source);
 
 #endif

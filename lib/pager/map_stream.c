@@ -1,0 +1,109 @@
+/*
+ * Streams through a cached file. What is read ahead outranks plain memory, so that it is still
+ * there when its reader arrives; what the reader has finished with is the first to go.
+ */
+#include "pager/balance.h"
+#include "pager/loop.h"
+#include "pager/map.h"
+#include "space/group.h"
+#include "space/tally.h"
+
+#define AHEAD_MAX (8 * DM_WINDOW)
+
+/* Read-ahead is at most this many times what a stream has covered, in case it was chance. */
+#define RAMP 4
+
+/* For this long, a stream's place is safe from accesses that are not in order. */
+#define TENURE (5 * DM_SECOND)
+
+/* No address of a cached file is known to the program, so none is in a group or a lock. */
+static struct dm_unit *unit_of(const struct dm_extent *extent)
+{
+    return &DM_OWNER(extent->members.next, struct dm_member, in_extent)->unit;
+}
+
+static void set_tier(struct dm_range pages, enum dm_tier tier)
+{
+    if (pages.start >= pages.end)
+        return;
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent)
+        dm_unit_set_tier(unit_of(extent), tier);
+}
+
+static bool memory_is_short(void)
+{
+    const struct dm_budget *budget = &dm_pager.budget;
+
+    return dm_balance_committed() > dm_budget_warm(dm_budget_limit(budget)) ||
+           dm_space_sum(1U << DMEM_POOL_FILE, DM_COMING, DM_STUCK) >
+               dm_budget_warm(budget->pool_max[DMEM_POOL_FILE]);
+}
+
+/* While there is room, pages stay in place, and reading them again costs nothing. */
+static void retire(struct dm_stream *stream)
+{
+    struct dm_range behind = {stream->kept.start, stream->at};
+
+    if (behind.start >= behind.end)
+        return;
+    DM_TREE_EACH(extent, &dm_space.extents, behind, struct dm_extent) {
+        struct dm_unit *unit = unit_of(extent);
+        if (extent->node.end > behind.end)
+            break;
+        stream->kept.start = extent->node.end;
+        dm_unit_set_tier(unit, DM_TIER_PLAIN);
+        if (unit->level == DM_LEVEL_OUT || extent->urgency != DM_UNWANTED)
+            continue;
+        if (memory_is_short()) {
+            dm_unit_set_level(unit, DM_LEVEL_CLEANING);
+            dm_nudge();
+        }
+        dm_lru_place_first(&dm_space.lru, unit);
+    }
+}
+
+/* In whole windows if it can, since those arrive as huge pages. */
+static void read_ahead(const struct dm_paged_map *map, struct dm_stream *stream)
+{
+    size_t depth =
+        dm_min(dm_min(AHEAD_MAX, dm_map_room() / 4), RAMP * (stream->at - stream->start));
+    size_t unit = depth >= 2 * DM_WINDOW ? DM_WINDOW : DM_MAP_GRAIN;
+    struct dm_range more = {dm_max(stream->kept.end, stream->at),
+                            dm_min(dm_round_down(stream->at + depth, unit), map->covered)};
+
+    if (more.start >= more.end)
+        return;
+    dm_map_ask(more);
+    set_tier(more, DM_TIER_RECENT);
+    stream->kept.end = more.end;
+    dm_nudge();
+}
+
+static struct dm_stream *stream_near(struct dm_paged_map *map, uintptr_t grain)
+{
+    struct dm_stream *least = &map->streams[0];
+
+    for (struct dm_stream *stream = least; stream < map->streams + DM_MAP_STREAMS; stream++) {
+        if (grain >= stream->at && grain <= dm_max(stream->at + DM_MAP_GRAIN, stream->kept.end))
+            return stream;
+        if (stream->worth_until < least->worth_until)
+            least = stream;
+    }
+    set_tier(least->kept, DM_TIER_PLAIN);
+    *least = (struct dm_stream){grain, grain, {grain, grain}, dm_space.now};
+    return least;
+}
+
+void dm_map_follow(struct dm_paged_map *map, uintptr_t grain)
+{
+    struct dm_stream *stream = stream_near(map, grain);
+
+    if (stream->at == grain)
+        return;
+    stream->at = grain;
+    stream->worth_until = dm_space.now + TENURE;
+    retire(stream);
+    read_ahead(map, stream);
+    if (grain + DM_MAP_GRAIN - map->pages.start >= map->source->end)
+        set_tier(stream->kept, DM_TIER_PLAIN);
+}
