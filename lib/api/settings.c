@@ -141,6 +141,8 @@ dmem_result dm_settings_read(struct dm_settings *settings, const dmem_options *o
     if (result == DMEM_OK)
         result = read_path("DMEM_SOCKET", NULL, settings->socket, error);
     if (result == DMEM_OK)
+        result = read_path("DMEM_TRACE", NULL, settings->trace, error);
+    if (result == DMEM_OK)
         result = read_sizes(settings, error);
     if (result == DMEM_OK)
         result = read_disabled(&settings->disabled, error);

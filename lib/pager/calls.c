@@ -60,6 +60,7 @@ struct call {
     dmem_group group;
     uint32_t thread;
     enum { NEW, WAITING, STARTED } phase;
+    struct dm_wait wait;
     struct dm_aftermath aftermath;
 };
 
@@ -79,6 +80,7 @@ static bool step_load(struct dm_task *task)
         return true;
     if (call->phase == NEW) {
         size_t untouched = group->bytes[DM_UNTOUCHED];
+        dm_trace_wait_for_group(&call->wait, group);
         if (!dm_group_fits(group, 0))
             return dm_task_end(task, dm_fail(task->error, DMEM_ERR_OUT_OF_MEMORY,
                                              "the group's %zu bytes do not fit in the working "
@@ -94,6 +96,7 @@ static bool step_load(struct dm_task *task)
     }
     if (call->phase == WAITING && group->bytes[DM_COMING] == 0) {
         task->result = dm_group_load_result(group, task->error);
+        (void)dm_trace_waited(&call->wait, call->thread, true);
         call->phase = STARTED;
     }
     return call->phase == STARTED && dm_balance_has_cooled(&call->aftermath.cool_by);

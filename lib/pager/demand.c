@@ -89,6 +89,7 @@ static bool want(struct dm_extent *extent, enum dm_urgency urgency)
 
 static void count_load(struct dm_unit *unit, const struct dm_extent *extent)
 {
+    dm_trace_unit(DM_RECORD_LOAD, unit);
     dm_unit_group(unit)->stats.loads++;
     dm_space.stats[extent->pool].loads++;
 }
@@ -249,6 +250,7 @@ bool dm_is_arriving(const struct dm_extent *extent)
 
 bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
 {
+    dm_trace_wait(&demand->wait, extent);
     if (!demand->shaped)
         shape(extent);
     demand->shaped = true;
@@ -268,7 +270,7 @@ bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
         if (unit->whole && member->group->thrash.finished < member->group->thrash.started)
             member->group->thrash.finished = dm_space.now;
     }
-    return dm_balance_has_cooled(&demand->cool_by);
+    return dm_trace_waited(&demand->wait, demand->thread, dm_balance_has_cooled(&demand->cool_by));
 }
 
 void dm_prefetch(struct dm_group *group)

@@ -9,6 +9,7 @@ struct dm_demand {
     uint32_t thread; /* that will need time to run afterwards, or 0 */
     bool shaped, started;
     uint64_t cool_by;
+    struct dm_wait wait;
 };
 
 void dm_demand_init(void);

@@ -378,6 +378,7 @@ void dm_pager_fork_child(void)
     bool paging = false;
 
     dm_process_init();
+    dm_trace_after_fork();
     if (forking.prepared)
         adopt_records();
     for (int tries = 0; forking.prepared && !paging && tries < TRIES; tries++)

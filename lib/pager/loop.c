@@ -3,6 +3,7 @@
 #include "os/io.h"
 #include "os/sys.h"
 #include "os/uffd.h"
+#include "pager/cache_share.h"
 #include "pager/frozen.h"
 #include "pager/inbox.h"
 #include "pager/remap.h"
@@ -81,6 +82,12 @@ dmem_result dm_call(struct dm_task *task, bool (*step)(struct dm_task *), struct
     return task->result;
 }
 
+static void settle_trace(void)
+{
+    if (dm_recording && !atomic_load(&dm_pager.frozen))
+        dm_trace_settle(dm_budget_limit(&dm_pager.budget), dm_cache_share_bytes());
+}
+
 void dm_visit_begin(struct dm_visit *visit)
 {
     for (;;) {
@@ -98,6 +105,7 @@ void dm_visit_begin(struct dm_visit *visit)
 
 void dm_visit_end(struct dm_visit *visit)
 {
+    settle_trace();
     (void)pthread_mutex_unlock(&loop.lock);
     dm_signals_restore(&visit->signals);
 }
@@ -180,6 +188,7 @@ static uint64_t turn(void)
     if (dm_io_backed_up())
         dm_wake_by(dm_space.now + DM_MILLISECOND);
     dm_report_news();
+    settle_trace();
     if (DM_CHECKED)
         dm_check_now_and_then();
     if (dm_pager.freezing == NULL)

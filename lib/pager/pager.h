@@ -20,6 +20,7 @@
 struct dm_settings {
     char store_dir[PATH_MAX]; /* "" for the default */
     char socket[PATH_MAX];    /* "" for the default */
+    char trace[PATH_MAX];     /* "" for none */
     size_t working_set;       /* 0 if unset */
     size_t max_memory;        /* the least of RAM, the cgroup's limit and the user's limit */
     size_t cache_size;        /* the cache pool's first limit */

@@ -156,6 +156,8 @@ static dmem_result boot(struct dm_error *error)
     dm_workers_init(&dm_pager.chores, dm_pager.bell);
 
     dmem_result probed = result == 0 && !threads.child ? probe(error) : DMEM_OK;
+    if (probed == DMEM_OK && result == 0 && !threads.child)
+        probed = dm_recorder_start(dm_pager.settings.trace, error);
     if (probed != DMEM_OK)
         return probed;
     if (result == 0 && !threads.child)
@@ -176,6 +178,7 @@ static void complete_child(void)
     dm_visit_begin(&visit);
     open_ring();
     dm_visit_end(&visit);
+    dm_recorder_start_in_child();
     while (!dm_pager.stopping && start_crew() < 0) {
         threads.crew_failed = dm_now();
         dm_loop_serve_calls(threads.crew_failed + CREW_RETRY);
@@ -192,6 +195,7 @@ static void end_threads(void)
     dm_remap_stop();
     dm_workers_stop(&dm_pager.chores);
     dm_io_stop();
+    dm_recorder_stop();
 }
 
 static void run_calls(void *unused)

@@ -26,6 +26,7 @@ struct dm_group *dm_group_new(unsigned flags, bool internal)
 
 void dm_group_free(struct dm_group *group)
 {
+    dm_trace_destroy(group);
     dm_group_set_name(group, "");
     dm_group_set_timer(group, DM_NEVER);
     dm_list_unlink(&group->locked);
@@ -49,6 +50,7 @@ void dm_group_set_name(struct dm_group *group, const char *name)
     if (group->name != NULL)
         dm_record_give(group->name, strlen(group->name) + 1);
     group->name = size > 1 ? memcpy(dm_record_take(size), name, size) : NULL;
+    dm_trace_name(group);
 }
 
 void dm_group_set_timer(struct dm_group *group, uint64_t time)
@@ -116,6 +118,7 @@ static void rank(struct dm_unit *unit, enum dm_level level, enum dm_tier tier)
     dm_lru_place(&dm_space.lru, unit);
     if (before.level == level && before.tier == tier)
         return;
+    dm_trace_rank(unit, &before);
     if (before.level == DM_LEVEL_ACTIVE)
         unit->cooled = dm_space.now;
     if (before.level != level)
@@ -142,6 +145,7 @@ void dm_unit_use(struct dm_unit *unit)
 {
     struct dm_group *group = dm_unit_group(unit);
 
+    dm_trace_unit(DM_RECORD_USE, unit);
     unit->used = group->used = dm_space.now;
     if (group->idle_timeout != 0 && unit->level != DM_LEVEL_ACTIVE)
         dm_group_set_timer(group, dm_space.now);

@@ -12,6 +12,7 @@
 #include "base/tree.h"
 #include "policy/lru.h"
 #include "policy/progress.h"
+#include "space/trace.h"
 #include "store/checksum.h"
 #include "store/frames.h"
 #include "store/source.h"
@@ -161,6 +162,7 @@ struct dm_group {
     struct dm_list prefetch; /* among those that wait to be prefetched */
     struct dm_unit unit;     /* while it is whole */
     struct dm_thrash thrash;
+    struct dm_traced traced;
     struct dm_range ahead; /* paged by extent: from its last fault to the end of the read-ahead */
     size_t bytes[DM_TALLIES];
     size_t pool_bytes[DM_PAGED_POOLS];

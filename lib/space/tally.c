@@ -16,6 +16,7 @@ void dm_space_init(void)
     for (int queue = 0; queue < DM_QUEUES; queue++)
         dm_list_init(&dm_space.queues[queue]);
     dm_lru_init(&dm_space.lru);
+    dm_trace_init();
 }
 
 enum dm_level dm_extent_level(const struct dm_extent *extent)
@@ -149,6 +150,7 @@ void dm_group_count(struct dm_group *group, const struct dm_extent *extent, int 
 {
     if (extent->tally == DM_UNCOUNTED)
         return;
+    dm_trace_change(group);
     group->bytes[extent->tally] += signed_size(extent, sign);
     group->pool_bytes[extent->pool] += signed_size(extent, sign);
 
@@ -180,6 +182,8 @@ static void note_departure(const struct dm_extent *extent)
 {
     DM_MEMBERS_EACH(member, extent) {
         struct dm_unit *unit = dm_member_unit(member);
+        if (unit->departing)
+            dm_trace_unit(DM_RECORD_EVICT, unit);
         member->group->stats.evictions += unit->departing;
         dm_space.stats[extent->pool].evictions += unit->departing;
         unit->departing = false;
