@@ -6,9 +6,9 @@
 const struct backing *chosen_backing(void)
 {
     static const struct backing *const all[] = {
-        &backing_directmemory, &backing_memory,         &backing_read,
-        &backing_mmap,         &backing_mmap_populated, &backing_mmap_tuned,
-        &backing_swap,         &backing_swap_populated, &backing_userfaultfd,
+        &backing_directmemory,   &backing_memory,     &backing_read, &backing_mmap,
+        &backing_mmap_populated, &backing_mmap_tuned, &backing_swap, &backing_swap_populated,
+        &backing_userfaultfd,    &backing_map,
     };
 
     for (size_t i = 0; i < COUNT(all); i++)
@@ -98,4 +98,39 @@ const struct backing backing_directmemory = {
     .ours = true,
     .open = group_open,
     .evict = group_evict,
+};
+
+static void map_create(struct region *region)
+{
+    MUST(dmem_map_create(&region->map, region->fd, DMEM_MAP_READ, 0, region->size));
+    region->blocks[0].addr = dmem_map_get(region->map);
+}
+
+static void map_open(struct region *region)
+{
+    if (region->count != 1)
+        fail("a map is one block");
+    region->fd = pattern_file(region->size);
+    map_create(region);
+}
+
+static void map_evict(struct region *region)
+{
+    dmem_map_put(region->map);
+    MUST(dmem_map_destroy(region->map));
+    uncache(region->fd);
+    map_create(region);
+}
+
+static void map_fetch(struct region *region)
+{
+    MUST(dmem_map_read(region->map, 0, region->size));
+}
+
+const struct backing backing_map = {
+    .name = "directmemory-map",
+    .ours = true,
+    .open = map_open,
+    .evict = map_evict,
+    .fetch = map_fetch,
 };

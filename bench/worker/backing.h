@@ -12,6 +12,7 @@ struct region {
 
     size_t variant; /* of the backing's settings */
     dmem_group group;
+    dmem_map *map;
     int fd;
 };
 
@@ -25,14 +26,14 @@ struct backing {
     /* Gives the blocks, which are untouched memory, their contents. */
     void (*open)(struct region *region);
 
-    /* Takes the region out of RAM. Null if it stays. */
+    /* Takes the region out of RAM, and may move a single block. Null if it stays. */
     void (*evict)(struct region *region);
 
     /* What the program does before it uses the region again. Null if it only has to touch it. */
     void (*fetch)(struct region *region);
 };
 
-extern const struct backing backing_directmemory, backing_memory, backing_read;
+extern const struct backing backing_directmemory, backing_map, backing_memory, backing_read;
 extern const struct backing backing_mmap, backing_mmap_populated, backing_mmap_tuned;
 extern const struct backing backing_swap, backing_swap_populated, backing_userfaultfd;
 

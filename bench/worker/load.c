@@ -73,11 +73,13 @@ static void list_pages(struct load *load)
             starts[count++] = at;
     }
     qsort(starts, count, sizeof *starts, by_address);
+    load->pages = 0;
     for (size_t i = 0; i < count; i++)
         if (i == 0 || starts[i] != starts[i - 1])
             starts[load->pages++] = starts[i];
 
     order = shuffled(load->pages);
+    free(load->words);
     load->words = allocate(load->pages, sizeof *load->words);
     for (size_t i = 0; i < load->pages; i++)
         load->words[i] = (const uint64_t *)starts[order[i]];
@@ -88,9 +90,12 @@ static void list_pages(struct load *load)
 static void make_cold(struct load *load)
 {
     const struct region *region = &load->region;
+    const void *start = region->blocks[0].addr;
     size_t resident = 0;
 
     load->backing->evict(&load->region);
+    if (region->blocks[0].addr != start)
+        list_pages(load);
     if (region->count < load->pages)
         resident = region_resident_bytes(region);
     else

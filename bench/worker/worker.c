@@ -25,8 +25,8 @@ static const struct workload {
     {"alloc", bench_alloc},       {"bytes", bench_bytes},         {"cache", bench_cache},
     {"evict", bench_evict},       {"focus", bench_focus},         {"game", bench_game},
     {"groups", bench_groups},     {"load", bench_load},           {"prefetch", bench_prefetch},
-    {"raw-read", bench_raw_read}, {"raw-write", bench_raw_write}, {"resident", bench_resident},
-    {"tenants", bench_tenants},
+    {"raw-read", bench_raw_read}, {"raw-write", bench_raw_write}, {"reads", bench_reads},
+    {"resident", bench_resident}, {"stream", bench_stream},       {"tenants", bench_tenants},
 };
 
 static char **arguments;

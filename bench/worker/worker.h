@@ -30,7 +30,9 @@ void bench_load(void);
 void bench_prefetch(void);
 void bench_raw_read(void);
 void bench_raw_write(void);
+void bench_reads(void);
 void bench_resident(void);
+void bench_stream(void);
 void bench_tenants(void);
 
 /* The value of a KEY=VALUE argument. A missing one is an error: the driver holds all defaults. */
