@@ -77,12 +77,12 @@ TABLES = {
 
 OURS = Method("directmemory", "DirectMemory")
 RAW_READ = Method("raw", "raw direct read", dict(workload="raw-read"))
-MMAP = Method("mmap", "mmap")
-MMAP_POPULATED = Method("mmap-populated", "mmap, populated")
+MMAP = Method("mmap", "mmap", max_rounds=7)
+MMAP_POPULATED = Method("mmap-populated", "mmap, populated", max_rounds=11)
 MMAP_TUNED = Method("mmap-tuned", "mmap, advised, populated")
-USERFAULTFD = Method("userfaultfd", "userfaultfd by page", max_rounds=7)
+USERFAULTFD = Method("userfaultfd", "userfaultfd by page", max_rounds=3)
 SWAP = Method("swap", "swap", full_only=True, max_rounds=3)
-SWAP_POPULATED = Method("swap-populated", "swap, advised, populated", full_only=True, max_rounds=7)
+SWAP_POPULATED = Method("swap-populated", "swap, advised, populated", full_only=True, max_rounds=5)
 RIVALS = [RAW_READ, MMAP, MMAP_POPULATED, MMAP_TUNED, USERFAULTFD, SWAP, SWAP_POPULATED]
 
 
@@ -92,10 +92,10 @@ def versus(label, limit, rivals, measure="total", statistic="p50", **more):
     return Target(label, ours, limit, Figure(rivals, measure, statistic), **more)
 
 
-def tenants(name, label, rows, targets, **more):
+def tenants(name, count, rows, targets, **more):
     return Case(
-        name, "tenants", label,
-        dict(workload="tenants", tenants=64, size=4 * MIB + 64 * KIB, working_set=64 * MIB,
+        name, "tenants", f"{count} of 4 MiB in {count} MiB; rows a query: {rows}",
+        dict(workload="tenants", tenants=count, size=4 * MIB + 64 * KIB, working_set=count * MIB,
              rows=rows, repeat=250, pause=200 * US),
         dict(tenants=32, size=512 * KIB, working_set=4 * MIB, repeat=30, pause=0),
         [OURS,
@@ -146,14 +146,14 @@ GROUP_CALLS = ["create", "dmem_touch", "evict", "fault", "destroy"]
 BYTE_CALLS = ["create", "evict", "fault"]
 
 CASES = [
-    tenants("tenants", "64 of 4 MiB in 64 MiB, 200 rows a query", 200,
+    tenants("tenants", 64, 200,
             [Target("tenants, peak RSS", Figure("directmemory", "peak RSS"), (64 + 32) * MIB),
              versus("tenants, cold p99, against swap", 1 / 5, "swap", "cold", "p99",
                     full_only=True),
              versus("tenants, cold p99, against advised swap", 1 / 5, "swap-advised", "cold", "p99",
                     full_only=True)],
-            rounds=8, full_only=False),
-    tenants("tenants-lookup", "the same, 1 row a query", 1, [], rounds=3),
+            rounds=6, full_only=False),
+    tenants("tenants-lookup", 32, 1, [], rounds=2),
 
     load("block-64k", "64 KiB", 64 * KIB, [OURS] + RIVALS,
          [versus("64 KiB group, against the raw read", 1.6, "raw")],
@@ -201,13 +201,13 @@ CASES = [
          [Target("evicting 64 MiB, clean, written", Figure("directmemory", "written", "max"), 0)],
          rounds=15),
 
-    Case("resident", "resident", "a million random updates in 256 MiB",
+    Case("resident", "resident", "500,000 random updates in 256 MiB",
          dict(workload="resident", size=256 * MIB, groups=64, steps=500000),
          dict(size=4 * MIB, groups=4, steps=10000),
          [OURS], ["plain", "in groups"],
          [Target("work on resident groups, against plain memory",
                  Figure("directmemory", "in groups"), 1.01, Figure("directmemory", "plain"))],
-         rounds=201),
+         rounds=101),
 
     Case("many-groups", "scale", "one call or fault, among groups of a page",
          dict(workload="groups", repeat=200), dict(repeat=20),

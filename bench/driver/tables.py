@@ -133,7 +133,7 @@ def results_table(group):
 def targets_table(results):
     rows = [[target["label"],
              "-" if target["value"] is None else show(target["measure"], target["value"]),
-             f"{target['limit']:g}x" if target["measure"] == "ratio"
+             f"{target['limit']:.3g}x" if target["measure"] == "ratio"
              else show(target["measure"], target["limit"]),
              target["verdict"]]
             for case in results for target in case["targets"]]
