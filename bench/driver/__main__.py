@@ -88,6 +88,8 @@ def choose_cases(parser, options):
 def check_requests(parser, options):
     if options.with_swap and os.geteuid() != 0:
         parser.error("--with-swap needs root")
+    if not os.access(os.path.join(scratch_root(), "."), os.W_OK):
+        parser.error(f"cannot write in {scratch_root()}; set DMEM_STORE_DIR to a folder on a disk")
     if options.json not in (None, "-"):
         path = Path(options.json)
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
