@@ -10,7 +10,7 @@
 
 /* Each revocation doubles the claims that ownership takes, so that its barrier is paid off. */
 #define CLAIMS_MIN 16U
-#define DOUBLINGS_MAX 8
+#define DOUBLINGS_MAX 6
 
 #define PATIENCE (2 * DM_MILLISECOND)
 #define SPINS 200
@@ -141,7 +141,11 @@ struct dm_visitor *dm_gate_enter(void)
 
 void dm_gate_leave(struct dm_visitor *self)
 {
-    atomic_fetch_sub(&self->past_gate, 1);
+    if (self == &stranger)
+        atomic_fetch_sub(&self->past_gate, 1);
+    else
+        atomic_store_explicit(&self->past_gate, atomic_load(&self->past_gate) - 1,
+                              memory_order_release);
 }
 
 static bool others_may_own(void)
