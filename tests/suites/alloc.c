@@ -1,9 +1,8 @@
 /* The group allocator, on one thread. */
 #include "os/sys.h"
-#include "support/support.h"
+#include "support/paging.h"
 
 #include <criterion/criterion.h>
-#include <directmemory/directmemory.h>
 #include <errno.h>
 
 #define WINDOW DM_WINDOW
@@ -15,22 +14,6 @@
         CHECK_EQ((uint64_t)errno, code);            \
         CHECK_CONTAINS(dmem_last_error(), (cause)); \
     } while (0)
-
-static dmem_group new_group(void)
-{
-    dmem_group group;
-
-    CHECK_OK(dmem_create_group(0, &group, 0, NULL));
-    return group;
-}
-
-static dmem_stats stats_of(dmem_group group)
-{
-    dmem_stats stats;
-
-    CHECK_OK(dmem_get_group_stats(group, &stats, sizeof stats));
-    return stats;
-}
 
 static char *allocate(dmem_group group, size_t size)
 {
@@ -99,11 +82,11 @@ Test(alloc, a_small_group_stays_small)
 
     for (size_t size = 16; size <= 256; size += 16)
         (void)filled(group, size, 1);
-    CHECK_LE(stats_of(group).managed_bytes, dm_max(32 * KIB, PAGE));
+    CHECK_LE(group_stats(group).managed_bytes, dm_max(32 * KIB, PAGE));
     for (; total < 3 * MIB; total += 512) {
         (void)allocate(group, 512);
         if (total % (64 * KIB) == 0)
-            CHECK_LE(stats_of(group).managed_bytes, 2 * total + 64 * KIB);
+            CHECK_LE(group_stats(group).managed_bytes, 2 * total + 64 * KIB);
     }
 }
 
@@ -122,7 +105,7 @@ Test(alloc, freed_memory_serves_other_sizes)
         size_t count = 384 * KIB / size;
         for (size_t i = 0; i < count; i++)
             objects[i] = allocate(group, size);
-        CHECK_EQ(stats_of(group).managed_bytes, MIB);
+        CHECK_EQ(group_stats(group).managed_bytes, MIB);
         for (size_t i = 0; i < count; i++)
             dmem_group_free(objects[i]);
     }
@@ -146,7 +129,7 @@ Test(alloc, groups_share_no_page)
         CHECK(is_absent(objects[i], 1 + i * 7));
     for (size_t i = 0; i < OBJECTS; i++)
         CHECK_BYTES(objects[i], 1 + i * 7, i + 1);
-    CHECK_EQ(stats_of(groups[0]).loads, 1);
+    CHECK_EQ(group_stats(groups[0]).loads, 1);
 }
 
 Test(alloc, an_evicted_group_goes_on_allocating_and_freeing)
@@ -180,7 +163,7 @@ Test(alloc, ram_goes_back_in_whatever_order_objects_are_freed)
     shuffle(objects, OBJECTS);
     for (size_t i = 0; i < OBJECTS; i++)
         dmem_group_free(objects[i]);
-    CHECK_LE(stats_of(group).managed_bytes, 128 * KIB);
+    CHECK_LE(group_stats(group).managed_bytes, 128 * KIB);
     CHECK_LE(rss() + 12 * MIB, full);
 }
 
@@ -190,14 +173,14 @@ Test(alloc, a_loop_stops_giving_back_what_it_needs_again)
 
     for (int i = 0; i < 5; i++)
         dmem_group_free(filled(group, 2 * MIB, 1));
-    uint64_t faults = stats_of(group).faults;
+    uint64_t faults = group_stats(group).faults;
     for (int i = 0; i < 20; i++) {
         char *object = allocate(group, 2 * MIB);
         poke(object, 1);
         dmem_group_free(object);
     }
-    CHECK_EQ(stats_of(group).faults, faults);
-    CHECK_EQ(stats_of(group).managed_bytes, 2 * MIB);
+    CHECK_EQ(group_stats(group).faults, faults);
+    CHECK_EQ(group_stats(group).managed_bytes, 2 * MIB);
 }
 
 Test(alloc, a_large_object_has_whole_windows_and_is_freed_unread)
@@ -207,15 +190,15 @@ Test(alloc, a_large_object_has_whole_windows_and_is_freed_unread)
 
     CHECK_EQ((uintptr_t)object % WINDOW, 0);
     CHECK_EQ(dmem_group_usable_size(object), 8 * MIB);
-    CHECK_EQ(stats_of(group).managed_bytes, 8 * MIB);
+    CHECK_EQ(group_stats(group).managed_bytes, 8 * MIB);
     CHECK_OK(dmem_evict_group(group));
     CHECK(is_absent(object, 8 * MIB));
     dmem_group_free(object);
-    CHECK_EQ(stats_of(group).managed_bytes, 0);
-    CHECK_EQ(stats_of(group).bytes_read, 0);
+    CHECK_EQ(group_stats(group).managed_bytes, 0);
+    CHECK_EQ(group_stats(group).bytes_read, 0);
 
     object = filled(group, WINDOW + 1, 2);
-    CHECK_LE(stats_of(group).managed_bytes, WINDOW + 64 * KIB);
+    CHECK_LE(group_stats(group).managed_bytes, WINDOW + 64 * KIB);
     CHECK_OK(dmem_evict_group(group));
     CHECK_BYTES(object, WINDOW + 1, 2);
 }
@@ -263,10 +246,10 @@ Test(alloc, a_large_object_is_resized_where_it_lies)
 
     CHECK_OK(dmem_evict_group(group));
     CHECK(dmem_group_realloc(group, object, 16 * MIB) == object);
-    CHECK_EQ(stats_of(group).managed_bytes, 16 * MIB);
+    CHECK_EQ(group_stats(group).managed_bytes, 16 * MIB);
     CHECK(dmem_group_realloc(group, object, 4 * MIB) == object);
-    CHECK_EQ(stats_of(group).managed_bytes, 4 * MIB);
-    CHECK_EQ(stats_of(group).bytes_read, 0);
+    CHECK_EQ(group_stats(group).managed_bytes, 4 * MIB);
+    CHECK_EQ(group_stats(group).bytes_read, 0);
 
     char *neighbour = filled(new_group(), 2 * MIB, 2);
     CHECK(neighbour == object + 4 * MIB);
@@ -295,7 +278,7 @@ Test(alloc, bad_arguments_are_explained_and_change_nothing)
     char *object = filled(group, 100, 1);
 
     warm_up(group);
-    uint64_t managed = stats_of(group).managed_bytes;
+    uint64_t managed = group_stats(group).managed_bytes;
     CHECK_FAILS(dmem_group_alloc(0, 40), EINVAL, "group");
     CHECK_FAILS(dmem_group_alloc(group + 1, 40), EINVAL, "group");
     CHECK_FAILS(dmem_group_alloc(UINT64_MAX, 40), EINVAL, "group");
@@ -308,7 +291,7 @@ Test(alloc, bad_arguments_are_explained_and_change_nothing)
     CHECK_FAILS(dmem_group_aligned_alloc(group, 48, 40), EINVAL, "alignment");
     CHECK_FAILS(dmem_group_aligned_alloc(group, 2 * DM_GIB, 40), EINVAL, "alignment");
     CHECK_BYTES(object, 100, 1);
-    CHECK_EQ(stats_of(group).managed_bytes, managed);
+    CHECK_EQ(group_stats(group).managed_bytes, managed);
 }
 
 Test(alloc, a_destroyed_group_serves_nothing)
@@ -393,7 +376,6 @@ Test(alloc, a_write_after_free_does_not_mislead_the_allocator)
 Test(alloc, discard_and_destroy_free_everything_unread)
 {
     dmem_group group = new_group();
-    dmem_stats total;
 
     for (int round = 0; round < 2; round++) {
         for (size_t i = 0; i < 200; i++)
@@ -401,9 +383,8 @@ Test(alloc, discard_and_destroy_free_everything_unread)
         (void)filled(group, 3 * MIB, 1);
         CHECK_OK(dmem_evict_group(group));
         CHECK_OK(round == 0 ? dmem_discard_group(group) : dmem_destroy_group(group));
-        CHECK_OK(dmem_get_stats(&total, sizeof total));
-        CHECK_EQ(total.managed_bytes, 0);
-        CHECK_EQ(total.bytes_read, 0);
+        CHECK_EQ(process_stats().managed_bytes, 0);
+        CHECK_EQ(process_stats().bytes_read, 0);
     }
 }
 
@@ -525,7 +506,7 @@ Test(heavy_alloc, small_objects_fill_whole_windows_with_few_records)
     SKIP_IF(DM_SANITIZED, "a sanitizer's own memory would count");
     for (size_t done = 0; done < 8 * MIB; done += SIZE)
         poke(allocate(group, SIZE), 1);
-    size_t before = rss() - stats_of(group).resident_bytes;
+    size_t before = rss() - group_stats(group).resident_bytes;
     for (size_t done = 0; done < total; done += SIZE) {
         char *object = allocate(group, SIZE);
         poke(object, 1);
@@ -533,6 +514,6 @@ Test(heavy_alloc, small_objects_fill_whole_windows_with_few_records)
         window = (uintptr_t)object / WINDOW;
     }
     CHECK_LE(changes, total / WINDOW + 1);
-    CHECK_LE(stats_of(group).managed_bytes, total + 8 * MIB + WINDOW);
-    CHECK_LE(rss() - stats_of(group).resident_bytes, before + total / 1000);
+    CHECK_LE(group_stats(group).managed_bytes, total + 8 * MIB + WINDOW);
+    CHECK_LE(rss() - group_stats(group).resident_bytes, before + total / 1000);
 }

@@ -1,9 +1,8 @@
 /* The group allocator among threads, and across fork. */
 #include "os/sys.h"
-#include "support/support.h"
+#include "support/paging.h"
 
 #include <criterion/criterion.h>
-#include <directmemory/directmemory.h>
 #include <errno.h>
 #include <stdatomic.h>
 
@@ -13,26 +12,10 @@ static _Atomic dmem_group groups[GROUPS];
 static _Atomic bool stop;
 static _Atomic uint64_t rounds;
 
-static dmem_group new_group(void)
-{
-    dmem_group group;
-
-    CHECK_OK(dmem_create_group(0, &group, 0, NULL));
-    return group;
-}
-
 static dmem_group new_first_group(void)
 {
     groups[0] = new_group();
     return groups[0];
-}
-
-static dmem_stats stats_of(dmem_group group)
-{
-    dmem_stats stats;
-
-    CHECK_OK(dmem_get_group_stats(group, &stats, sizeof stats));
-    return stats;
 }
 
 /* An object that any thread can check: it starts with its size and its seed. */
@@ -152,7 +135,7 @@ static void free_batch(void)
 
     for (size_t i = 0; i < BATCH; i++)
         unpack(batch[i * 7919 % BATCH]);
-    CHECK_LE(stats_of(groups[0]).managed_bytes, 128 * KIB);
+    CHECK_LE(group_stats(groups[0]).managed_bytes, 128 * KIB);
     CHECK_LE(rss() + 8 * MIB, full);
 }
 
@@ -195,7 +178,7 @@ Test(threads_alloc, a_group_that_threads_use_in_turn_stays_small)
     CHECK(pthread_key_create(&late_key, use_while_exiting) == 0);
     for (int i = 0; i < 100; i++)
         finish_thread(start_thread(come_and_go, NULL));
-    CHECK_LE(stats_of(groups[0]).managed_bytes, dm_max(32 * KIB, PAGE));
+    CHECK_LE(group_stats(groups[0]).managed_bytes, dm_max(32 * KIB, PAGE));
 }
 
 static _Atomic dmem_group last_destroyed;
@@ -215,7 +198,6 @@ static void *allocate_blindly(void *seed)
 Test(threads_alloc, destroy_and_discard_race_with_allocation)
 {
     pthread_t threads[THREADS];
-    dmem_stats total;
 
     start_all(threads, allocate_blindly);
     for (uint64_t i = 1; i <= 20; i++) {
@@ -228,8 +210,7 @@ Test(threads_alloc, destroy_and_discard_race_with_allocation)
         let_them_run(20);
         CHECK_BYTES(bystander->bytes, 30 * KIB, i);
         CHECK_OK(dmem_discard_group(groups[1]));
-        CHECK_OK(dmem_get_stats(&total, sizeof total));
-        CHECK_EQ(total.managed_bytes, 0);
+        CHECK_EQ(process_stats().managed_bytes, 0);
         groups[0] = new_group();
     }
     finish_all(threads);

@@ -1,9 +1,8 @@
 /* The block cache. */
 #include "pager/pager.h"
-#include "support/support.h"
+#include "support/paging.h"
 
 #include <criterion/criterion.h>
-#include <directmemory/directmemory.h>
 #include <stdatomic.h>
 
 enum {
@@ -48,14 +47,6 @@ static struct owner *new_owner(size_t block_size)
 static void set_pool(size_t bytes)
 {
     CHECK_OK(dmem_set_pool_limits(DMEM_POOL_CACHE, bytes, bytes));
-}
-
-static size_t pool_bytes(void)
-{
-    dmem_stats stats;
-
-    CHECK_OK(dmem_get_pool_stats(DMEM_POOL_CACHE, &stats, sizeof stats));
-    return stats.resident_bytes;
 }
 
 static dmem_cache_block *get(struct owner *owner, uint64_t key, unsigned flags)
@@ -395,7 +386,7 @@ Test(cache, owners_of_different_sizes_share_one_order)
     CHECK(count_of(small) == 4 && has(small, 4) && has(large, 0));
     put_range(small, 8, 12);
     CHECK(count_of(small) == 8 && !has(large, 0) && has(large, 1));
-    CHECK_LE(pool_bytes(), 12 * PAGE);
+    CHECK_LE(pool_stats(DMEM_POOL_CACHE).resident_bytes, 12 * PAGE);
 
     CHECK_RESULT(probe(new_owner(13 * PAGE), 0, MUST), DMEM_ERR_OUT_OF_MEMORY);
     CHECK_CONTAINS(dmem_last_error(), "dmem_set_pool_limits");
@@ -475,7 +466,7 @@ static bool call_back_in(struct owner *owner, dmem_cache_block *block)
     CHECK_EQ(count, count_of(owner));
     CHECK_RESULT(dmem_cache_unregister(owner->cache), DMEM_ERR_BUSY);
     CHECK_RESULT(dmem_shutdown(), DMEM_ERR_BUSY);
-    CHECK_LE(1, pool_bytes());
+    CHECK_LE(1, pool_stats(DMEM_POOL_CACHE).resident_bytes);
     if (block->key1 == 0)
         CHECK_OK(dmem_cache_hold(block));
     if (block->key1 == 1)
@@ -565,7 +556,7 @@ Test(cache, unregistering_loses_no_dirty_block)
     owner->answer = NULL;
     CHECK_OK(dmem_cache_unregister(owner->cache));
     CHECK_EQ(owner->asked, 5);
-    CHECK_EQ(pool_bytes(), 0);
+    CHECK_EQ(pool_stats(DMEM_POOL_CACHE).resident_bytes, 0);
 
     CHECK_OK(dmem_shutdown());
     owner = full_pool(4);
@@ -608,7 +599,7 @@ static void check_shrinking(size_t block_size, void (*shrink)(void))
     put(owner, 2, MRU);
     size_t full = rss();
     shrink();
-    AWAIT(pool_bytes() <= 4 * MIB);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= 4 * MIB);
     AWAIT(rss() + 11 * MIB <= full);
     CHECK_LE(2 * MIB / block_size, count_of(owner));
     CHECK_BYTES(held->data, block_size, 1);
@@ -651,7 +642,7 @@ Test(cache, shrinking_goes_on_after_blocks_were_used_or_let_go)
     AWAIT(count_of(owner) == COUNT(held));
     for (size_t i = 0; i < COUNT(held); i++)
         CHECK_OK(dmem_cache_unhold(held[i]));
-    AWAIT(pool_bytes() <= PAGE);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= PAGE);
 }
 
 Test(cache, records_of_tiny_blocks_count_toward_the_pool)
@@ -666,7 +657,7 @@ Test(cache, records_of_tiny_blocks_count_toward_the_pool)
     CHECK(has(owner, 39999));
 }
 
-static char *group_of(size_t size, dmem_group *group)
+static char *filled_group(size_t size, dmem_group *group)
 {
     dmem_block block = {map_filled(size, 1), size};
 
@@ -681,7 +672,7 @@ Test(cache, blocks_and_groups_give_way_to_each_other_by_age)
 
     set_pool(64 * MIB);
     CHECK_OK(dmem_set_working_set_size(DMEM_MODE_EXCLUSIVE, 12 * MIB));
-    char *memory = group_of(8 * MIB, &group);
+    char *memory = filled_group(8 * MIB, &group);
     sleep_ms(30);
     uint64_t key = 0;
     while (probe(owner, key, LOW) == DMEM_OK)
@@ -693,7 +684,7 @@ Test(cache, blocks_and_groups_give_way_to_each_other_by_age)
 
     sleep_ms(30);
     CHECK_BYTES(memory, 8 * MIB, 1);
-    CHECK_LE(pool_bytes(), 4 * MIB);
+    CHECK_LE(pool_stats(DMEM_POOL_CACHE).resident_bytes, 4 * MIB);
     CHECK(!has(owner, 0) && has(owner, 159));
 }
 
@@ -712,12 +703,12 @@ Test(cache, a_callback_may_fault_while_the_pager_waits_for_it)
     dmem_group group;
 
     set_pool(64 * MIB);
-    journal = group_of(2 * MIB, &group);
+    journal = filled_group(2 * MIB, &group);
     CHECK_OK(dmem_evict_group(group));
     put_range(owner, 0, 128);
     owner->answer = flush_into_a_group;
     shrink_working_set();
-    AWAIT(pool_bytes() <= 4 * MIB);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= 4 * MIB);
     CHECK(peek(journal) == 1);
 }
 
@@ -770,7 +761,7 @@ static void churn_during(void (*event)(void))
     stop = true;
     for (size_t i = 0; i < COUNT(threads); i++)
         finish_thread(threads[i]);
-    AWAIT(pool_bytes() <= 40 * PAGE);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= 40 * PAGE);
     CHECK_LE(1, owners[0]->flushed);
 }
 
@@ -856,9 +847,9 @@ static void empty_in_child(void *context)
     may_return = true;
     put(owner, 0, 0);
     set_pool(PAGE);
-    AWAIT(pool_bytes() <= PAGE);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= PAGE);
     CHECK_OK(dmem_cache_unregister(owner->cache));
-    CHECK_EQ(pool_bytes(), 0);
+    CHECK_EQ(pool_stats(DMEM_POOL_CACHE).resident_bytes, 0);
 }
 
 Test(cache_fork, the_child_keeps_a_block_that_was_being_reclaimed)
@@ -878,7 +869,7 @@ static void use_in_child(void *unused)
     for (uint64_t key = 9000; key < 9400; key++)
         put(owners[key % 2], key, MUST);
     set_pool(20 * PAGE);
-    AWAIT(pool_bytes() <= 20 * PAGE);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= 20 * PAGE);
 }
 
 static void fork_once(void)

@@ -1,9 +1,8 @@
 /* The example that makes the block cache SQLite's page cache. */
 #include "../../docs/examples/sqlite_pcache.h"
-#include "support/support.h"
+#include "support/paging.h"
 
 #include <criterion/criterion.h>
-#include <directmemory/directmemory.h>
 #include <sqlite3.h>
 #include <stdio.h>
 
@@ -51,14 +50,6 @@ static int expect_ok(void *rows, int columns, char **values, char **names)
     return 0;
 }
 
-static size_t pool_bytes(void)
-{
-    dmem_stats stats;
-
-    CHECK_OK(dmem_get_pool_stats(DMEM_POOL_CACHE, &stats, sizeof stats));
-    return stats.resident_bytes;
-}
-
 /* Runs the script in two databases, step by step in turn. Returns the most that the pool held. */
 static size_t run_script(const char *name, struct answers *answers)
 {
@@ -74,7 +65,7 @@ static size_t run_script(const char *name, struct answers *answers)
     for (size_t i = 0; i < 2 * COUNT(script); i++) {
         if (sqlite3_exec(databases[i % 2], script[i / 2], note_row, answers, NULL) != SQLITE_OK)
             FAIL("%s: %s", script[i / 2], sqlite3_errmsg(databases[i % 2]));
-        most = dm_max(most, pool_bytes());
+        most = dm_max(most, pool_stats(DMEM_POOL_CACHE).resident_bytes);
     }
     for (size_t i = 0; i < 2; i++) {
         CHECK(sqlite3_exec(databases[i], "PRAGMA integrity_check", expect_ok, &rows, NULL) == 0);
@@ -99,6 +90,6 @@ Test(cache_sqlite, answers_are_the_same_as_on_its_own_cache)
     CHECK_LE(10000, own.count);
     CHECK_EQ(ours.count, own.count);
     CHECK_EQ(ours.hash, own.hash);
-    CHECK_EQ(pool_bytes(), 0);
+    CHECK_EQ(pool_stats(DMEM_POOL_CACHE).resident_bytes, 0);
     CHECK_OK(dmem_shutdown());
 }

@@ -10,6 +10,14 @@ dmem_result try_group(unsigned flags, dmem_group *group, void *address, size_t s
     return dmem_create_group(flags, group, 1, &(dmem_block){address, size});
 }
 
+dmem_group new_group(void)
+{
+    dmem_group group;
+
+    CHECK_OK(dmem_create_group(0, &group, 0, NULL));
+    return group;
+}
+
 dmem_group group_of(void *address, size_t size)
 {
     dmem_group group;

@@ -46,6 +46,7 @@ bool left_ram(const struct sample *sample);
 /* Passes twice `bytes` of new groups through RAM, so that all that may be evicted is. */
 void crowd_out(size_t bytes);
 
+dmem_group new_group(void);
 dmem_group group_of(void *address, size_t size);
 dmem_result try_group(unsigned flags, dmem_group *group, void *address, size_t size);
 dmem_result add_block(dmem_group group, void *address, size_t size);
