@@ -3,6 +3,8 @@
 
 #include <criterion/criterion.h>
 
+#include <sys/resource.h>
+
 Test(limits, too_many_blocks_are_refused_unread)
 {
     /* Reading past the first page of this list would crash. */
@@ -14,6 +16,29 @@ Test(limits, too_many_blocks_are_refused_unread)
     CHECK_OK(dmem_create_group(0, &group, 0, NULL));
     CHECK_RESULT(dmem_delete_memory_from_group(group, SIZE_MAX, (void *)blocks),
                  DMEM_ERR_OUT_OF_MEMORY);
+}
+
+static void evict_at_the_data_limit(void *unused)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+    struct sample other = resident_sample(SMALL, 2);
+
+    (void)unused;
+    set_time_out(5);
+    CHECK(mprotect(sample.memory, SMALL, PROT_READ) == 0);
+    EVICT(other);
+    CHECK(setrlimit(RLIMIT_DATA, &(struct rlimit){PAGE, RLIM_INFINITY}) == 0);
+    /* It may be refused, but it must come back, and harm nothing. */
+    (void)dmem_evict_group(sample.group);
+    CHECK(setrlimit(RLIMIT_DATA, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0);
+    CHECK_SAMPLE(sample);
+    CHECK_SAMPLE(other);
+}
+
+Test(limits, a_limit_on_writable_memory_stalls_no_eviction)
+{
+    SKIP_IF(DM_SANITIZED, "a sanitizer needs memory of its own");
+    CHECK_CHILD(start_child(evict_at_the_data_limit, NULL));
 }
 
 Test(heavy_limits, a_hundred_thousand_adjacent_groups)

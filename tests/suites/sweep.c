@@ -19,6 +19,7 @@ struct plan {
     atomic_long failed_number; /* the first system call that was failed; -1 until then */
     atomic_long last_number;   /* and the latest */
     atomic_bool polling, healed;
+    atomic_bool store_lost; /* the forked child could not be handed the store */
     atomic_int fault_path_failures;
 };
 
@@ -32,6 +33,15 @@ static bool is_on_the_fault_path(long number)
 {
     return number == SYS_ioctl || number == SYS_read || number == SYS_ppoll ||
            number == SYS_io_uring_enter;
+}
+
+/*
+ * From msync, ENOMEM is the answer that a range is not mapped. All memory here is writable, so
+ * mprotect has nothing to change. SO_PEERCRED only copies three numbers.
+ */
+static bool cannot_fail(long number)
+{
+    return number == SYS_msync || number == SYS_mprotect || number == SYS_getsockopt;
 }
 
 static int error_for(long number)
@@ -53,8 +63,7 @@ static bool fail_from_nth(long number, long arguments[6], long *result)
     bool polling = number == SYS_ppoll || number == SYS_read;
 
     (void)arguments;
-    /* Its ENOMEM is no failure, but the answer that a range is not mapped. */
-    if (number == SYS_msync)
+    if (cannot_fail(number))
         return false;
     /* How often the runtime polls while it waits is a matter of chance: a run counts as one call.
      */
@@ -69,6 +78,8 @@ static bool fail_from_nth(long number, long arguments[6], long *result)
     if (is_on_the_fault_path(number) && plan->fault_path_failures++ >= FAULT_PATH_FAILURES)
         return false;
     plan->last_number = number;
+    if (plan->for_good && (number == SYS_accept4 || number == SYS_recvmsg))
+        plan->store_lost = true;
     *result = -error_for(number);
     return true;
 }
@@ -90,6 +101,8 @@ static void verify(struct sample *sample)
         return;
     CHECK_EQ((uint64_t)signal, SIGBUS);
     CHECK(plan->calls >= plan->nth);
+    if (plan->store_lost)
+        return;
     plan->healed = true;
     CHECK_OK(dmem_load_group(sample->group));
     CHECK_SAMPLE(*sample);
@@ -154,6 +167,7 @@ static void fork_and_verify(void)
 {
     int ending = finish_child(start_child(verify_all, NULL));
 
+    plan->store_lost = false;
     if (ending != 0)
         CHECK(plan->calls >= plan->nth && ending == KILLED_BY(SIGBUS));
 }
