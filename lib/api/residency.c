@@ -37,7 +37,7 @@ static dmem_result need_pool(dmem_pool pool)
 
 dmem_result dmem_get_stats(dmem_stats *stats, size_t size)
 {
-    struct dm_status status;
+    struct dm_status status = {0};
     dmem_result result = get_status(dm_api_need_struct(stats, size, "stats"), &status);
 
     if (result == DMEM_OK)
@@ -54,7 +54,7 @@ dmem_result dmem_set_working_set_size(unsigned modes, size_t bytes)
 
 dmem_result dmem_get_working_set_size(unsigned mode, size_t *bytes)
 {
-    struct dm_status status;
+    struct dm_status status = {0};
     dmem_result result = get_status(need_one_mode(mode, bytes), &status);
 
     if (result == DMEM_OK)
@@ -64,7 +64,7 @@ dmem_result dmem_get_working_set_size(unsigned mode, size_t *bytes)
 
 dmem_result dmem_get_max_physical_memory(unsigned mode, size_t *bytes)
 {
-    struct dm_status status;
+    struct dm_status status = {0};
     dmem_result result = get_status(need_one_mode(mode, bytes), &status);
 
     if (result == DMEM_OK)
@@ -117,7 +117,7 @@ dmem_result dmem_set_pool_limits(dmem_pool pool, size_t target, size_t max)
 
 dmem_result dmem_get_pool_limits(dmem_pool pool, size_t *target, size_t *max)
 {
-    struct dm_status status;
+    struct dm_status status = {0};
     dmem_result result = need_pool(pool);
 
     if (result == DMEM_OK)
@@ -133,7 +133,7 @@ dmem_result dmem_get_pool_limits(dmem_pool pool, size_t *target, size_t *max)
 
 dmem_result dmem_get_pool_stats(dmem_pool pool, dmem_stats *stats, size_t size)
 {
-    struct dm_status status;
+    struct dm_status status = {0};
     dmem_result result = need_pool(pool);
 
     if (result == DMEM_OK)

@@ -227,7 +227,7 @@ static const char *advice_for(unsigned features)
 
 dmem_result dmem_get_capabilities(dmem_capabilities *capabilities, size_t size)
 {
-    dmem_capabilities known;
+    dmem_capabilities known = {0};
     dmem_result result = dm_api_need_struct(capabilities, size, "capabilities");
 
     if (result == DMEM_OK)

@@ -9,7 +9,7 @@
 dmem_result dm_settings_read(struct dm_settings *settings, const dmem_options *options,
                              struct dm_error *error);
 
-/* Writes a line for each DMEM_CAP_ bit that `features` lacks. */
-void dm_settings_advise(unsigned features, unsigned disabled, char *text, size_t size);
+/* Writes a line for each DMEM_CAP_ bit that `present` lacks. */
+void dm_settings_advise(unsigned present, unsigned disabled, char *text, size_t size);
 
 #endif

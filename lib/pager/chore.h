@@ -31,7 +31,7 @@ void dm_chores_init(void);
 struct dm_chore *dm_chore_for(struct dm_extent *extent);
 struct dm_chore *dm_chore_for_source(struct dm_source *source);
 
-void dm_chore_post(struct dm_chore *chore, void (*run)(struct dm_chore *),
+void dm_chore_post(struct dm_chore *chore, void (*work)(struct dm_chore *),
                    void (*conclude)(struct dm_chore *));
 
 size_t dm_chores_under_way(void);

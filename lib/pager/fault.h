@@ -7,7 +7,7 @@
 void dm_faults_init(void);
 
 /* Makes a task of it. */
-void dm_fault_begin(const struct dm_message *fault);
+void dm_fault_begin(const struct dm_message *message);
 
 /* Wakes every thread that has such a task, to fault again. */
 void dm_faults_wake_all(void);

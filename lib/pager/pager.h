@@ -64,16 +64,16 @@ dmem_result dm_pager_delete(dmem_group group, size_t count, void *const *address
 dmem_result dm_pager_destroy(dmem_group group, struct dm_error *error);
 
 /* Leaves chunks alone. */
-dmem_result dm_pager_discard(dmem_group group, struct dm_error *error);
+dmem_result dm_pager_discard(dmem_group handle, struct dm_error *error);
 
-dmem_result dm_pager_name(dmem_group group, const char *name, struct dm_error *error);
+dmem_result dm_pager_name(dmem_group handle, const char *name, struct dm_error *error);
 dmem_result dm_pager_evict(dmem_group group, struct dm_error *error);
 dmem_result dm_pager_load(dmem_group group, struct dm_error *error);
-dmem_result dm_pager_prefetch(dmem_group group, struct dm_error *error);
-dmem_result dm_pager_set_idle_timeout(dmem_group group, uint64_t timeout, struct dm_error *error);
+dmem_result dm_pager_prefetch(dmem_group handle, struct dm_error *error);
+dmem_result dm_pager_set_idle_timeout(dmem_group handle, uint64_t timeout, struct dm_error *error);
 dmem_result dm_pager_touch(uintptr_t address, struct dm_error *error);
 dmem_result dm_pager_references(uintptr_t address, uint64_t *count, struct dm_error *error);
-dmem_result dm_pager_group_stats(dmem_group group, dmem_stats *stats, struct dm_error *error);
+dmem_result dm_pager_group_stats(dmem_group handle, dmem_stats *stats, struct dm_error *error);
 
 /* Describes the first group above `after`. Returns false if there is none. */
 bool dm_pager_next_group(dmem_group after, bool named_only, dmem_group_info *info,
