@@ -115,11 +115,17 @@ static bool await_move(struct dm_range target, bool *unmapped_before)
     return false;
 }
 
-/* There is no way on without these, and nothing but a lack of memory makes them fail. */
+/*
+ * There is no way on without these, and nothing but a lack of memory makes them fail. Writable is
+ * only better (see save.c), and RLIMIT_DATA may not allow it.
+ */
 static void make_ordinary(struct dm_range pages)
 {
+    size_t size = pages.end - pages.start;
+
     while (dm_uffd_unregister(pages) < 0 ||
-           dm_sys(mprotect, pages.start, pages.end - pages.start, PROT_READ | PROT_WRITE) < 0)
+           (dm_sys(mprotect, pages.start, size, PROT_READ | PROT_WRITE) < 0 &&
+            dm_sys(mprotect, pages.start, size, PROT_READ) < 0))
         dm_sleep(DM_MILLISECOND);
 }
 
