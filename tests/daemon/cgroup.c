@@ -30,12 +30,17 @@ static void enter_cgroup(void)
     write_number("inner/cgroup.procs", (uint64_t)getpid());
 }
 
+/* By turns from the group's allocator and as a block of the program's own. */
 static void *from_group(size_t size)
 {
-    dmem_block block = {map_memory(size), size};
+    static size_t turn;
     dmem_group group;
 
-    CHECK_OK(dmem_create_group(0, &group, 1, &block));
+    CHECK_OK(dmem_create_group(0, &group, 0, NULL));
+    if (turn++ % 2 == 0)
+        return dmem_group_alloc(group, size);
+    dmem_block block = {map_memory(size), size};
+    CHECK_OK(dmem_add_memory_to_group(group, 1, &block));
     return block.addr;
 }
 

@@ -14,8 +14,10 @@
 
 #define WORDS(...) ((const char *const[]){__VA_ARGS__, NULL})
 
+#define SANITIZER_OVERHEAD (DM_SANITIZED * 12 * MIB)
+
 /* What a program may have beyond its share: the pager's buffers, its stacks and the test's own. */
-#define OVERHEAD (32 * MIB)
+#define OVERHEAD (32 * MIB + SANITIZER_OVERHEAD)
 
 #define IN_GUEST (getenv("DMEM_TEST_GUEST") != NULL)
 #define SKIP_IN_GUEST() SKIP_IF(IN_GUEST, "slow under emulation, and the same on any kernel")

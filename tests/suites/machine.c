@@ -177,7 +177,8 @@ Test(heavy_pressure, unused_groups_go_first_then_locks_and_never_holds)
 static void grow_past_the_ceiling(void *unused)
 {
     char *groups[16];
-    size_t before = rss();
+    /* A sanitizer keeps memory of its own for each of the runtime's threads and mappings. */
+    size_t before = rss() + DM_SANITIZED * 12 * MIB;
 
     (void)unused;
     for (size_t i = 0; i < COUNT(groups); i++) {
