@@ -1,5 +1,5 @@
 # tests/suites/examples.c runs every bin/example_*. Each checks its own results.
-foreach(source classic.c code.c containers.cpp first.c focus.c hold.c working_set.c)
+foreach(source classic.c code.c containers.cpp files.c first.c focus.c hold.c working_set.c)
     get_filename_component(name ${source} NAME_WE)
     add_executable(example_${name} ${source})
     target_link_libraries(example_${name} PRIVATE DirectMemory::directmemory)

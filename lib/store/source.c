@@ -159,6 +159,25 @@ static void mark_new_end(struct dm_source *source, uint64_t offset, size_t size)
         dm_source_mark(source, dm_round_down(end - 1, dm_page()), dm_page());
 }
 
+/*
+ * What is written must be what was fingerprinted, so pages that may still change are copied. After
+ * an unchanged page the next is likely to be unchanged too, and is first looked at where it is.
+ */
+static void take_prints(struct dm_checksum *now, const struct dm_checksum *before, size_t pages,
+                        const char *data, char *scratch)
+{
+    size_t page = dm_page();
+    bool changed = false;
+
+    for (size_t i = 0; i < pages; i++) {
+        if (scratch == NULL || !changed)
+            now[i] = dm_fingerprint(data + i * page, page);
+        if (scratch != NULL && (changed || !dm_checksum_equal(now[i], before[i])))
+            now[i] = dm_fingerprint(memcpy(scratch + i * page, data + i * page, page), page);
+        changed = !dm_checksum_equal(now[i], before[i]);
+    }
+}
+
 long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
                           uintptr_t scratch)
 {
@@ -168,12 +187,10 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
     size_t pages = size / page;
     long written = 0;
 
-    /* What is written must be what was fingerprinted. */
-    if (scratch != 0)
-        data = (uintptr_t)memcpy((void *)scratch, (const void *)data, size);
     mark_new_end(source, offset, size);
-    for (size_t i = 0; i < pages; i++)
-        now[i] = dm_fingerprint((const void *)(data + i * page), page);
+    take_prints(now, before, pages, (const char *)data, (char *)scratch);
+    if (scratch != 0)
+        data = scratch;
     for (size_t first = 0, end = 0; first < pages; first = end + 1) {
         for (end = first; end < pages && !dm_checksum_equal(now[end], before[end]);)
             end++;
