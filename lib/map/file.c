@@ -38,12 +38,11 @@ dmem_result dm_cached_open(struct dm_map_spec spec, dmem_file **file, struct dm_
     return DMEM_OK;
 }
 
-static void look_out(const dmem_file *file, size_t offset)
+static bool nears_the_cold(const dmem_file *file, size_t offset)
 {
     size_t ahead = offset + LOOKOUT;
 
-    if (ahead < file->size && (*dm_gate_at(file->map, ahead) & DM_GATE_OPEN) == 0)
-        dm_pager_map_pass(file->map, offset);
+    return ahead < file->size && (*dm_gate_at(file->map, ahead) & DM_GATE_OPEN) == 0;
 }
 
 /* `rest` is how much the call has still to copy. */
@@ -57,9 +56,9 @@ static inline dmem_result enter(const dmem_file *file, size_t offset, size_t res
 
 static inline void leave(const dmem_file *file, size_t offset)
 {
-    dm_gate_leave(dm_gate_at(file->map, offset));
-    if (offset % DM_MAP_GRAIN == 0)
-        look_out(file, offset);
+    if (dm_gate_leave(dm_gate_at(file->map, offset)) ||
+        (offset % DM_MAP_GRAIN == 0 && nears_the_cold(file, offset)))
+        dm_pager_map_pass(file->map, offset);
 }
 
 /* Hiding its bound keeps the compiler from copying with `rep movs`, which is slow to start. */

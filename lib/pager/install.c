@@ -4,6 +4,7 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/loop.h"
+#include "pager/map.h"
 #include "pager/remap.h"
 #include "pager/stages.h"
 #include "pager/timers.h"
@@ -138,6 +139,7 @@ static long install(struct dm_extent *extent)
     arrive(extent, guard);
     leave_image(extent);
     dm_extent_changed(extent);
+    dm_map_open_gates(extent);
     return 0;
 }
 

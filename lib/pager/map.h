@@ -12,6 +12,7 @@
 #define DM_MAP_GRAIN (256 * DM_KIB)
 
 #define DM_MAP_STREAMS 8
+#define DM_MAP_PASSES 16
 
 /* A reader or writer that may be going through a map in order. All zeros if there is none. */
 struct dm_stream {
@@ -27,11 +28,16 @@ struct dm_paged_map {
     _Atomic uint32_t *gates;  /* one for each grain */
     struct dm_source *source; /* the front end may raise its `end`, if it grows */
 
+    /* Grains that threads have passed, or 0. A ring with no lock: losing one costs only time. */
+    _Atomic uintptr_t passed[DM_MAP_PASSES];
+    _Atomic size_t passes;
+
     struct dm_list link;
     struct dm_group *group;
     uint64_t device, inode;
     uintptr_t covered; /* extents reach this far; the rest is room to grow */
     size_t calls;      /* that are under way, and keep it from being destroyed */
+    bool gated;        /* its gates are in use */
     struct dm_stream streams[DM_MAP_STREAMS];
 };
 
@@ -71,22 +77,25 @@ void dm_pager_maps_at_exit(void);
  * their gates and nobody is inside: so stay briefly, and touch no other memory that can be paged.
  */
 #define DM_GATE_OPEN (UINT32_C(1) << 31)
+#define DM_GATE_MARKED (UINT32_C(1) << 30) /* the next thread through calls dm_pager_map_pass */
+#define DM_GATE_COUNT (DM_GATE_MARKED - 1)
 
 static inline _Atomic uint32_t *dm_gate_at(const struct dm_paged_map *map, size_t offset)
 {
     return &map->gates[offset / DM_MAP_GRAIN];
 }
 
-static inline void dm_gate_leave(_Atomic uint32_t *gate)
+/* Returns whether the gate is marked. */
+static inline bool dm_gate_leave(_Atomic uint32_t *gate)
 {
-    atomic_fetch_sub(gate, 1);
+    return (atomic_fetch_sub(gate, 1) & DM_GATE_MARKED) != 0;
 }
 
 static inline bool dm_gate_enter(_Atomic uint32_t *gate)
 {
     if ((atomic_fetch_add(gate, 1) & DM_GATE_OPEN) != 0)
         return true;
-    dm_gate_leave(gate);
+    (void)dm_gate_leave(gate);
     return false;
 }
 
@@ -97,7 +106,8 @@ static inline bool dm_gate_enter(_Atomic uint32_t *gate)
 dmem_result dm_pager_map_enter(struct dm_paged_map *map, size_t offset, size_t wanted,
                                struct dm_error *error);
 
-/* Tells of an access through an open gate, which may be part of a stream. */
+/* Tells of an access that may be part of a stream. It never waits for the pager, which may be busy.
+ */
 void dm_pager_map_pass(struct dm_paged_map *map, size_t offset);
 
 /* ---- For the pager ---- */
@@ -126,6 +136,9 @@ long dm_map_cover(struct dm_paged_map *map, uintptr_t end);
 /* If the extent is in a read-only map, sees to it that a write raises SIGSEGV, and returns true. */
 bool dm_map_forbid_writes(const struct dm_extent *extent);
 
+/* Opens the gates of the grains that lie wholly in an extent, if it is in place. */
+void dm_map_open_gates(const struct dm_extent *extent);
+
 /* Returns false if a thread is inside one. */
 bool dm_map_close_gates(const struct dm_extent *extent);
 
@@ -137,6 +150,9 @@ void dm_map_ask(struct dm_range pages);
 
 /* Notes an access to a grain, and reads ahead if it continues a stream. */
 void dm_map_follow(struct dm_paged_map *map, uintptr_t grain);
+
+/* Does that for the accesses that dm_pager_map_pass has told of. */
+bool dm_map_streams_run(void);
 
 /* Writes a whole map back, not durably, and reports as dm_pager_map_sync does. Not in a turn. */
 dmem_result dm_map_flush(struct dm_paged_map *map, struct dm_error *error);

@@ -42,6 +42,7 @@ static void ask_for(struct dm_extent *extent)
             dm_unit_load(&group->unit, DM_BACKGROUND, false);
     }
     dm_extent_load(extent, DM_URGENT);
+    dm_map_open_gates(extent);
 }
 
 void dm_map_ask(struct dm_range pages)
@@ -151,6 +152,18 @@ dmem_result dm_pager_map_declare(struct dm_paged_map *map, struct dm_range pages
 
 /* ---- Gates ---- */
 
+void dm_map_open_gates(const struct dm_extent *extent)
+{
+    const struct dm_paged_map *map = dm_map_of(extent);
+
+    if (map == NULL || !map->gated || extent->place != DM_PRESENT)
+        return;
+    for (uintptr_t at = dm_round_up(extent->node.start, DM_MAP_GRAIN);
+         at < extent->node.end && dm_min(at + DM_MAP_GRAIN, map->pages.end) <= extent->node.end;
+         at += DM_MAP_GRAIN)
+        atomic_fetch_or(dm_gate_at(map, at - map->pages.start), DM_GATE_OPEN);
+}
+
 bool dm_map_close_gates(const struct dm_extent *extent)
 {
     const struct dm_paged_map *map = dm_map_of(extent);
@@ -161,7 +174,7 @@ bool dm_map_close_gates(const struct dm_extent *extent)
     uint64_t start = extent->source_offset - map->source->start;
     _Atomic uint32_t *last = dm_gate_at(map, start + dm_extent_size(extent) - 1);
     for (_Atomic uint32_t *gate = dm_gate_at(map, start); gate <= last; gate++)
-        closed &= *gate == 0 || (atomic_fetch_and(gate, ~DM_GATE_OPEN) & ~DM_GATE_OPEN) == 0;
+        closed &= *gate == 0 || (atomic_fetch_and(gate, ~DM_GATE_OPEN) & DM_GATE_COUNT) == 0;
     return closed;
 }
 
@@ -232,18 +245,10 @@ dmem_result dm_pager_map_enter(struct dm_paged_map *map, size_t offset, size_t w
     struct dm_visit visit;
 
     dm_visit_begin(&visit);
+    map->gated = true;
     bool inside = entry.grain.end <= map->covered && !dm_pager.dead && admit(&entry);
     if (inside)
         dm_map_follow(map, entry.grain.start);
     dm_visit_end(&visit);
     return inside ? DMEM_OK : dm_call(&entry.task, step_enter, error);
-}
-
-void dm_pager_map_pass(struct dm_paged_map *map, size_t offset)
-{
-    struct dm_visit visit;
-
-    dm_visit_begin(&visit);
-    dm_map_follow(map, map->pages.start + dm_round_down(offset, DM_MAP_GRAIN));
-    dm_visit_end(&visit);
 }

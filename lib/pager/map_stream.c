@@ -16,6 +16,8 @@
 /* For this long, a stream's place is safe from accesses that are not in order. */
 #define TENURE (5 * DM_SECOND)
 
+static _Atomic bool any_passed;
+
 /* No address of a cached file is known to the program, so none is in a group or a lock. */
 static struct dm_unit *unit_of(const struct dm_extent *extent)
 {
@@ -62,6 +64,11 @@ static void retire(struct dm_stream *stream)
     }
 }
 
+static bool is_last(const struct dm_paged_map *map, uintptr_t grain)
+{
+    return grain + DM_MAP_GRAIN - map->pages.start >= map->source->end;
+}
+
 /* In whole windows if it can, since those arrive as huge pages. */
 static void read_ahead(const struct dm_paged_map *map, struct dm_stream *stream)
 {
@@ -76,6 +83,11 @@ static void read_ahead(const struct dm_paged_map *map, struct dm_stream *stream)
     dm_map_ask(more);
     set_tier(more, DM_TIER_RECENT);
     stream->kept.end = more.end;
+    for (uintptr_t at = dm_max(more.start, stream->at + DM_MAP_GRAIN); at < more.end;
+         at += DM_MAP_GRAIN) {
+        if (at % unit == 0 || is_last(map, at))
+            atomic_fetch_or(dm_gate_at(map, at - map->pages.start), DM_GATE_MARKED);
+    }
     dm_nudge();
 }
 
@@ -84,7 +96,8 @@ static struct dm_stream *stream_near(struct dm_paged_map *map, uintptr_t grain)
     struct dm_stream *least = &map->streams[0];
 
     for (struct dm_stream *stream = least; stream < map->streams + DM_MAP_STREAMS; stream++) {
-        if (grain >= stream->at && grain <= dm_max(stream->at + DM_MAP_GRAIN, stream->kept.end))
+        if (grain >= stream->kept.start &&
+            grain <= dm_max(stream->at + DM_MAP_GRAIN, stream->kept.end))
             return stream;
         if (stream->worth_until < least->worth_until)
             least = stream;
@@ -94,16 +107,52 @@ static struct dm_stream *stream_near(struct dm_paged_map *map, uintptr_t grain)
     return least;
 }
 
-void dm_map_follow(struct dm_paged_map *map, uintptr_t grain)
+static void follow(struct dm_paged_map *map, uintptr_t grain)
 {
     struct dm_stream *stream = stream_near(map, grain);
 
-    if (stream->at == grain)
+    if (grain <= stream->at)
         return;
     stream->at = grain;
     stream->worth_until = dm_space.now + TENURE;
     retire(stream);
     read_ahead(map, stream);
-    if (grain + DM_MAP_GRAIN - map->pages.start >= map->source->end)
+    if (is_last(map, grain))
         set_tier(stream->kept, DM_TIER_PLAIN);
+}
+
+static void follow_passes(struct dm_paged_map *map)
+{
+    size_t oldest = map->passes;
+
+    for (size_t i = 0; i < DM_MAP_PASSES; i++) {
+        _Atomic uintptr_t *slot = &map->passed[(oldest + i) % DM_MAP_PASSES];
+        uintptr_t grain = *slot != 0 ? atomic_exchange(slot, 0) : 0;
+        if (grain != 0)
+            follow(map, grain);
+    }
+}
+
+void dm_map_follow(struct dm_paged_map *map, uintptr_t grain)
+{
+    follow_passes(map);
+    follow(map, grain);
+}
+
+void dm_pager_map_pass(struct dm_paged_map *map, size_t offset)
+{
+    atomic_fetch_and(dm_gate_at(map, offset), ~DM_GATE_MARKED);
+    map->passed[map->passes++ % DM_MAP_PASSES] =
+        map->pages.start + dm_round_down(offset, DM_MAP_GRAIN);
+    any_passed = true;
+    dm_nudge();
+}
+
+bool dm_map_streams_run(void)
+{
+    if (!any_passed || !atomic_exchange(&any_passed, false))
+        return false;
+    DM_LIST_EACH(map, dm_paged_maps(), struct dm_paged_map, link)
+        follow_passes(map);
+    return true;
 }

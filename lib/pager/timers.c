@@ -134,6 +134,7 @@ bool dm_timers_run(void)
     busy |= run_idle_timeouts();
     busy |= dm_settle_run(false);
     busy |= dm_paged_maps_write_back();
+    busy |= dm_map_streams_run();
     dm_faults_review_stall();
     /* Tidying would hold up the reads and writes that are under way. */
     if (dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) == 0)

@@ -268,6 +268,17 @@ Test(files, read_ahead_and_keep_that_from_a_hog)
     check_cached(file, MIB, 3 * MIB / 2, 1);
 }
 
+Test(files, read_ahead_as_a_reader_nears_the_end_of_what_is_cached)
+{
+    dmem_file *file = open_cached(make_file(16 * MIB, 0), DMEM_MAP_READ);
+
+    for (size_t grain = 24; grain-- > 0;)
+        check_cached(file, grain * 256 * KIB + 1, 1, 0);
+    CHECK_EQ(pool_stats(DMEM_POOL_FILE).bytes_read, 6 * MIB);
+    check_cached(file, 0, 5 * MIB, 0);
+    AWAIT(pool_stats(DMEM_POOL_FILE).bytes_read >= 10 * MIB);
+}
+
 Test(files, do_not_read_ahead_of_scattered_reads)
 {
     dmem_file *file = open_cached(make_file(16 * MIB, 0), DMEM_MAP_READ);
