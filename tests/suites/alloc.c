@@ -517,3 +517,24 @@ Test(heavy_alloc, small_objects_fill_whole_windows_with_few_records)
     CHECK_LE(group_stats(group).managed_bytes, total + 8 * MIB + WINDOW);
     CHECK_LE(rss() - group_stats(group).resident_bytes, before + total / 1000);
 }
+
+Test(heavy_alloc, a_hundred_thousand_groups_take_few_mappings)
+{
+    enum { GROUPS = 100000 };
+    static dmem_group groups[GROUPS];
+    static char *objects[GROUPS];
+    size_t mappings = mapping_count();
+
+    set_time_out(300);
+    /* An object with a span to itself is not touched, which spares the machine 3 GiB. */
+    for (size_t i = 0; i < GROUPS; i++) {
+        objects[i] = allocate(groups[i] = new_group(), 4 * KIB);
+        if (i % 100 == 0)
+            fill(objects[i], 4 * KIB, i + 1);
+    }
+    CHECK_LE(mapping_count(), mappings + 200);
+    for (size_t i = 0; i < GROUPS; i += 1000)
+        CHECK_OK(dmem_evict_group(groups[i]));
+    for (size_t i = 0; i < GROUPS; i += 100)
+        CHECK_BYTES(objects[i], 4 * KIB, i + 1);
+}
