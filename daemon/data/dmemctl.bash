@@ -12,6 +12,11 @@ _dmemctl() {
     case $command/$previous in
     */--socket) compopt -o default ;;
     /*) choices="$("$1" --help | sed -n 's/^  \([a-z][a-z]*\) .*/\1/p') --socket --help --version" ;;
+    report/--html | report/--perfetto) compopt -o default ;;
+    report/*)
+        [[ ${COMP_WORDS[COMP_CWORD]} == -* ]] && choices='--html --perfetto'
+        compopt -o default
+        ;;
     status/status) choices=--json ;;
     focus/focus | trim/trim)
         choices=$("$1" "${socket[@]}" status 2>/dev/null | sed -n 's/^ *\([0-9]*\) \(yes\|no\) .*/\1/p')

@@ -23,5 +23,6 @@ enum dm_exit dm_command_top(const struct dm_invocation *invocation);
 enum dm_exit dm_command_focus(const struct dm_invocation *invocation);
 enum dm_exit dm_command_trim(const struct dm_invocation *invocation);
 enum dm_exit dm_command_doctor(const struct dm_invocation *invocation);
+enum dm_exit dm_command_report(const struct dm_invocation *invocation);
 
 #endif

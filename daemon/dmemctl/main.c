@@ -18,6 +18,8 @@ static const struct command {
     {"trim", "PID [SIZE]", "have a program evict down to SIZE (default: 0)", 1, 3, dm_command_trim},
     {"doctor", "", "try what the library needs, and say how to mend what is missing", 0, 0,
      dm_command_doctor},
+    {"report", "TRACE [OPTION]...", "sum up a DMEM_TRACE file, and recommend a working set", 1, 5,
+     dm_command_report},
 };
 
 static enum dm_exit print_help(void)
@@ -30,6 +32,8 @@ static enum dm_exit print_help(void)
     }
     puts("\n"
          "  --socket PATH              default: $DMEM_SOCKET or $XDG_RUNTIME_DIR/dmemd.sock\n"
+         "  --html FILE                report: also write a page with charts\n"
+         "  --perfetto FILE            report: also write the events as JSON, for Perfetto\n"
          "  --help, --version\n"
          "\n"
          "Exit status: 0 done, 1 failed, 2 bad usage, 3 no daemon, 4 no such program.");
