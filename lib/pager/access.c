@@ -174,8 +174,7 @@ static bool take_hold(struct dm_range pages)
             dm_note_access(extent);
         noted = group;
         extent->unreadable = 0;
-        ready &= extent->place == DM_PRESENT && extent->exposed && extent->removals == 0 &&
-                 !dm_is_arriving(extent);
+        ready &= extent->place == DM_PRESENT && extent->exposed && !dm_is_arriving(extent);
     }
     dm_holds_add(pages);
     return ready;

@@ -106,7 +106,6 @@ void dm_settle_holes(struct dm_extent *extent)
 static void settle(struct dm_extent *extent)
 {
     extent->removals = 0;
-    extent->exposed = false;
     dm_extent_changed(extent);
     if (extent->source != NULL)
         dm_settle_holes(extent);
@@ -138,6 +137,7 @@ bool dm_settle_begin(struct dm_extent *extent, struct dm_range pages)
     extent->removed_start = first ? start : (uint32_t)dm_min(extent->removed_start, start);
     extent->removed_end = first ? end : (uint32_t)dm_max(extent->removed_end, end);
     extent->removed_round = grace.started + 1;
+    extent->exposed = false;
     if (extent->removals < UINT8_MAX)
         extent->removals++;
     dm_extent_soil(extent);
