@@ -9,6 +9,12 @@
 #include <string.h>
 #include <sys/stat.h>
 
+/* ThreadSanitizer's, if the program runs under it. */
+__attribute__((weak, visibility("default"))) void AnnotateIgnoreReadsBegin(const char *file,
+                                                                           int line);
+__attribute__((weak, visibility("default"))) void AnnotateIgnoreReadsEnd(const char *file,
+                                                                         int line);
+
 struct dm_source *dm_source_new(int fd, int flags, bool direct)
 {
     struct dm_source *source = DM_NEW(struct dm_source);
@@ -188,7 +194,13 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
     long written = 0;
 
     mark_new_end(source, offset, size);
+    /* A write that races with these reads has faulted, and so is written back again. */
+    bool racing = scratch != 0 && AnnotateIgnoreReadsBegin != NULL;
+    if (racing)
+        AnnotateIgnoreReadsBegin(__FILE__, __LINE__);
     take_prints(now, before, pages, (const char *)data, (char *)scratch);
+    if (racing)
+        AnnotateIgnoreReadsEnd(__FILE__, __LINE__);
     if (scratch != 0)
         data = scratch;
     for (size_t first = 0, end = 0; first < pages; first = end + 1) {
