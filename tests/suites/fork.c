@@ -411,10 +411,11 @@ static void check_busy(void *unused)
         use_the_handle(&busy[i]);
 }
 
-Test(threads_fork, while_other_threads_fault)
+Test(fork, works_while_other_threads_fault)
 {
     pthread_t threads[COUNT(busy)];
 
+    SKIP_IF(DM_SANITIZED, "a sanitizer's allocator is not safe against fork");
     for (size_t i = 0; i < COUNT(busy); i++)
         busy[i] = evicted_sample(SMALL, i + 1);
     for (size_t i = 0; i < COUNT(busy); i++)

@@ -26,6 +26,7 @@ struct operation {
     void (*run)(const struct sample *);
 };
 
+static int stop_before;
 static atomic_int calls_left;
 static atomic_bool stopped, changed, finished;
 static const struct operation *operation;
@@ -68,10 +69,14 @@ static const struct operation operations[] = {{"dirty eviction", false, false, e
                                               {"fault", true, false, fault},
                                               {"destroy", true, false, destroy}};
 
+/* ASan's allocator is not safe against a fork while a thread starts or ends. */
 static void *operate(void *sample)
 {
+    calls_left = stop_before;
     operation->run(sample);
     finished = true;
+    while (!changed)
+        (void)usleep(100);
     return NULL;
 }
 
@@ -95,7 +100,7 @@ static bool change_at(int n, size_t size, void (*change)(struct scene *))
     if (operation->clean)
         CHECK_OK(dmem_load_group(sample.group));
     stopped = changed = finished = false;
-    calls_left = n;
+    stop_before = n;
     thread = start_thread(operate, &sample);
     while (!stopped && !finished)
         (void)usleep(20);

@@ -21,7 +21,7 @@ struct region {
     char *memory;
     size_t pages;
     bool shared;                /* its first half is in the common group too */
-    bool split; /* a part has been protected or locked since it was mapped */
+    bool split;                 /* a part has been protected or locked since it was mapped */
     uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
 };
 
@@ -41,6 +41,7 @@ struct part {
 
 static struct worker workers[WORKERS];
 static struct sample common;
+static pthread_barrier_t together;
 static atomic_bool stop;
 static atomic_size_t wrong;
 static uint64_t first_seed;
@@ -335,8 +336,11 @@ static void *work(void *argument)
 {
     struct worker *worker = argument;
 
+    /* ASan's allocator is not safe against a fork while a thread starts or ends. */
+    (void)pthread_barrier_wait(&together);
     while ((!stop || worker->steps < LEAST_STEPS) && wrong == 0)
         take_a_step(worker);
+    (void)pthread_barrier_wait(&together);
     if (worker->child != 0)
         CHECK_CHILD(worker->child);
     for (size_t i = 0; i < REGIONS; i++)
@@ -386,6 +390,7 @@ Test(threads_stress, every_byte_agrees_with_the_model)
     set_time_out(seconds + 30);
     common = resident_sample(SMALL, 1);
     set_working_set(4 * MIB);
+    CHECK(pthread_barrier_init(&together, NULL, WORKERS) == 0);
     for (size_t i = 0; i < WORKERS; i++)
         prepare(&workers[i], first_seed * WORKERS + i, i % 2 == 0);
     for (size_t i = 0; i < WORKERS; i++)

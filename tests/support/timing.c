@@ -83,16 +83,24 @@ static void arm_timers(void)
 
 static void watch_child(void)
 {
+    if (time_out == 0)
+        return;
     create_timers();
     arm_timers();
 }
 
+static void follow_forks(void)
+{
+    (void)pthread_atfork(NULL, NULL, watch_child);
+}
+
+/* Before any constructor, so that a child that hangs in the library's own handler is ended too. */
+__attribute__((section(".preinit_array"), used)) static void (*first_of_all)(void) = follow_forks;
+
 void set_time_out(uint64_t seconds)
 {
-    if (time_out == 0) {
+    if (time_out == 0)
         create_timers();
-        CHECK(pthread_atfork(NULL, NULL, watch_child) == 0);
-    }
     time_out = scaled(seconds);
     arm_timers();
 }
