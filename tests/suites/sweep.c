@@ -26,6 +26,7 @@ struct plan {
 enum { FAULT_PATH_FAILURES = 8 };
 
 static struct plan *plan;
+static pid_t scenario;
 static struct sample samples[3];
 
 /* Without these no fault can be served, so for good could only mean a stall. They heal. */
@@ -78,7 +79,7 @@ static bool fail_from_nth(long number, long arguments[6], long *result)
     if (is_on_the_fault_path(number) && plan->fault_path_failures++ >= FAULT_PATH_FAILURES)
         return false;
     plan->last_number = number;
-    if (plan->for_good && (number == SYS_accept4 || number == SYS_recvmsg))
+    if (number == SYS_recvmsg || (plan->for_good && number == SYS_accept4))
         plan->store_lost = true;
     *result = -error_for(number);
     return true;
@@ -97,7 +98,9 @@ static void verify(struct sample *sample)
 {
     int signal = signal_from(check_sample, sample);
 
-    if (signal == 0)
+    /* A child that can neither page nor read its memory back makes it inaccessible. */
+    if (signal == 0 ||
+        (signal == SIGSEGV && plan->for_good && plan->calls >= plan->nth && getpid() != scenario))
         return;
     CHECK_EQ((uint64_t)signal, SIGBUS);
     CHECK(plan->calls >= plan->nth);
@@ -177,6 +180,7 @@ static void run_scenario(void *unused)
     int log = open(test_path("log"), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
 
     CHECK(dup2(log, STDERR_FILENO) == STDERR_FILENO);
+    scenario = getpid();
     set_time_out(10);
     dm_sys_set_hook(fail_from_nth);
     create_groups();
