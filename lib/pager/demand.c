@@ -12,8 +12,12 @@
 /* Small loads may start beside others that fill the working set, as far as this. */
 #define SLACK (2 * DM_WINDOW)
 
-/* How long what was loaded for a thread is safe from the loads of others. */
-#define DWELL DM_MILLISECOND
+/*
+ * What was loaded for a thread is safe from other threads for as long as it took to load, within
+ * these bounds: a machine that is slow to load is slow to run the thread, too.
+ */
+#define DWELL_MIN DM_MILLISECOND
+#define DWELL_MAX (20 * DM_MILLISECOND)
 
 #define READ_AHEAD_MAX (4 * DM_WINDOW)
 
@@ -259,14 +263,18 @@ bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
             return false;
         start(extent);
         demand->started = true;
+        demand->started_at = dm_space.now;
         return false;
     }
     if (dm_is_arriving(extent))
         return false;
+
+    uint64_t now = dm_now();
+    uint64_t dwell = dm_min(dm_max(now - demand->started_at, DWELL_MIN), DWELL_MAX);
     DM_MEMBERS_EACH(member, extent) {
         struct dm_unit *unit = dm_member_unit(member);
         unit->thread = demand->thread;
-        unit->safe_until = demand->thread != 0 ? dm_space.now + DWELL : 0;
+        unit->safe_until = demand->thread != 0 ? now + dwell : 0;
         if (unit->whole && member->group->thrash.finished < member->group->thrash.started)
             member->group->thrash.finished = dm_space.now;
     }

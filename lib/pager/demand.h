@@ -8,7 +8,7 @@
 struct dm_demand {
     uint32_t thread; /* that will need time to run afterwards, or 0 */
     bool shaped, started;
-    uint64_t cool_by;
+    uint64_t started_at, cool_by;
     struct dm_wait wait;
 };
 
