@@ -32,7 +32,9 @@ static void unregister(struct dm_range *run)
 {
     if (run->start == run->end)
         return;
-    dm_uffd_anchor(run->start);
+    /* What stays registered beside it may follow later, and the two should merge again then. */
+    if (dm_extent_at(run->start - 1) != NULL || dm_extent_at(run->end) != NULL)
+        dm_uffd_anchor(run->start);
     (void)dm_uffd_unregister(*run);
     run->start = run->end;
 }
