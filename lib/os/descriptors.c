@@ -89,8 +89,11 @@ static long exchange(long number, int socket, union control *control, size_t cou
                              .msg_iovlen = 1,
                              .msg_control = control,
                              .msg_controllen = CMSG_SPACE(count * sizeof(int))};
-    long result = dm_syscall(number, (long[6]){socket, (long)&message, flags});
+    long result = -1;
 
+    /* A call that fails has moved nothing, and a child that gives up here loses its store. */
+    for (int tries = 0; result < 0 && tries < 3; tries++)
+        result = dm_syscall(number, (long[6]){socket, (long)&message, flags});
     return result < 0 ? result : 0;
 }
 
