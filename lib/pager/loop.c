@@ -41,6 +41,11 @@ void dm_loop_init(void)
     atomic_store(&loop.visitors, 0);
     atomic_store(&loop.spinning, false);
     dm_list_init(&dm_pager.tasks);
+    dm_loop_lock();
+}
+
+void dm_loop_lock(void)
+{
     (void)pthread_mutex_lock(&loop.lock);
 }
 

@@ -94,6 +94,7 @@ void dm_wake_when_unguarded(void);
 
 /* Also in a forked child. It leaves the lock taken. */
 void dm_loop_init(void);
+void dm_loop_lock(void);
 void dm_loop_unlock(void);
 
 /* The bodies of the two threads that take turns. */

@@ -152,6 +152,7 @@ static dmem_result boot(struct dm_error *error)
         result = open_bell(&dm_pager.bell);
     if (result == 0)
         result = open_bell(&dm_pager.companion_bell);
+    dm_remap_init();
     dm_io_init(dm_pager.bell);
     dm_workers_init(&dm_pager.chores, dm_pager.bell);
 
@@ -172,13 +173,11 @@ static dmem_result boot(struct dm_error *error)
 
 static void complete_child(void)
 {
-    struct dm_visit visit;
-
     dm_loop_serve_calls(dm_now() + CREW_DELAY);
-    dm_visit_begin(&visit);
+    /* A visit would wait for the end of any fork, which this thread has to bring about. */
+    dm_loop_lock();
     open_ring();
-    dm_visit_end(&visit);
-    dm_recorder_start_in_child();
+    dm_loop_unlock();
     while (!dm_pager.stopping && start_crew() < 0) {
         threads.crew_failed = dm_now();
         dm_loop_serve_calls(threads.crew_failed + CREW_RETRY);
@@ -231,7 +230,6 @@ void dm_process_init(void)
     atomic_store(&dm_pager.crew_ready, 0);
     atomic_store(&dm_pager.thaw, false);
     dm_uffd_forget();
-    dm_remap_init();
     dm_settle_init();
     dm_mappings_init();
     dm_save_init();
