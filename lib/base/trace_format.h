@@ -49,8 +49,10 @@ enum dm_stall_cause { DM_STALL_LOAD = 0, DM_STALL_COOLING = 1, DM_STALL_FIRST_TO
 
 static inline uint32_t dm_trace_hash(uint32_t hash, const void *data, size_t size)
 {
-    for (const uint8_t *byte = data; size > 0; size--)
+    for (const uint8_t *byte = data; size > 0; size--) {
+        /* NOLINTNEXTLINE(*UndefinedBinaryOperatorResult): it cannot read a struct's bytes */
         hash = (hash ^ *byte++) * UINT32_C(16777619);
+    }
     return hash;
 }
 

@@ -13,7 +13,7 @@
 #define INTERVAL (500 * DM_MICROSECOND)
 
 /* A thread that has had this much processor time is past the gap. */
-#define ENOUGH_TIME (200 * DM_MICROSECOND)
+#define ENOUGH_TIME (2 * DM_MILLISECOND)
 #define GRACE_MAX (2 * DM_SECOND)
 #define SUSPECTS_MAX 256
 
@@ -74,8 +74,11 @@ static void advance_grace(void)
             !may_be_in_gap(suspect->thread))
             grace.suspects[i] = grace.suspects[--grace.count];
     }
-    if ((grace.count == 0 && !grace.blind) || dm_space.now >= grace.deadline)
-        grace.finished = grace.started;
+    if ((grace.count != 0 || grace.blind) && dm_space.now < grace.deadline)
+        return;
+    /* One that is past the gap may still be discarding, and holds the lock that this call takes. */
+    (void)dm_sys(brk, 0);
+    grace.finished = grace.started;
 }
 
 static void make_absent(struct dm_extent *extent)
