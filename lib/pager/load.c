@@ -18,6 +18,7 @@
 #define BACKGROUND_COUNT 4
 
 #define STARTS_A_TURN 6
+#define CLEARING_SHARE 3
 
 /* A read this small need not wait for large ones to complete. */
 #define SMALL (256 * DM_KIB)
@@ -137,13 +138,25 @@ static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first)
     }
 }
 
+/*
+ * Clearing a new huge page takes longer than reading into it. The ring gives that to one thread, so
+ * this one, which also checks and installs, takes a share.
+ */
+static bool is_costly(enum dm_queue queue)
+{
+    static unsigned reads;
+
+    if (dm_frames_have_spare() || (dm_load_in_flight() == 0 && dm_queue_first(queue) == NULL))
+        return false;
+    return queue != DM_QUEUE_READ_URGENT || ++reads % CLEARING_SHARE != 0;
+}
+
 static bool start_read(enum dm_queue queue, struct dm_extent *extent)
 {
     struct dm_transfer *transfer = gather(queue, extent->image);
     bool whole = extent->image->size == DM_WINDOW;
 
-    transfer->io.costly = whole && !dm_frames_have_spare() &&
-                          (dm_load_in_flight() != 0 || dm_queue_first(queue) != NULL);
+    transfer->io.costly = whole && is_costly(queue);
     struct dm_ram ram =
         dm_ram_take_staging(whole ? DM_FRAME_HUGE : DM_FRAME_BUFFER, transfer->io.size);
     size_t offset = 0;
