@@ -178,6 +178,7 @@ static void complete_child(void)
     dm_loop_lock();
     open_ring();
     dm_loop_unlock();
+    dm_recorder_start_in_child();
     while (!dm_pager.stopping && start_crew() < 0) {
         threads.crew_failed = dm_now();
         dm_loop_serve_calls(threads.crew_failed + CREW_RETRY);
