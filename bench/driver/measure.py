@@ -89,7 +89,9 @@ def command_of(case, method, options, folder):
 
 
 def take_turns(case, workers, options, progress):
-    rounds = options.rounds or (SMOKE_ROUNDS if options.smoke else case.rounds)
+    # The default run has to fit in a minute.
+    usual = case.rounds if options.full or options.only else (case.rounds + 1) // 2
+    rounds = options.rounds or (SMOKE_ROUNDS if options.smoke else usual)
     for number in range(-case.warm_up, rounds):
         # The order rotates, so that no method always runs after the same one.
         shift = number % len(workers)
