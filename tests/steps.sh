@@ -2,7 +2,7 @@
 # Runs named steps and counts their results, for tests/run and .ci/run. A failure stops nothing.
 
 passed=0 failed=0 skipped=0
-summary=()
+summary=() failures=()
 
 # record NAME START PASSED FAILED SKIPPED
 record() {
@@ -32,6 +32,13 @@ check() {
     fi
 }
 
+# What went wrong, to repeat at the end of a log that is too long to read or to keep.
+list_failures() {
+    awk -v step="$1" '/^failure: / { print; next }
+        /^\[FAIL\]|^\[----\] +[^ ]|Sanitizer: |: runtime error: |during its setup or teardown/ {
+            print "failure: " step ": " substr($0, 1, 400) }' | head -n 20
+}
+
 # tally NAME COUNTER COMMAND...: many tests. COUNTER reads the command's output and prints how many
 # passed, failed and were skipped. A command that fails, or tests nothing, is never a success.
 tally() {
@@ -43,6 +50,7 @@ tally() {
     "$@" 2>&1 | tee "$log"
     status=${PIPESTATUS[0]}
     read -r good bad absent < <("$counter" <"$log")
+    mapfile -t -O ${#failures[@]} failures < <(list_failures "$name" <"$log")
     rm -f "$log"
     good=${good:-0} bad=${bad:-0} absent=${absent:-0}
     if ((bad == 0 && (status != 0 || good + absent == 0))); then
@@ -62,6 +70,6 @@ conclude() {
 
     ((skipped == 0)) || line+=", $skipped skipped"
     heading "Summary, after $SECONDS s"
-    printf '%s\n' "${summary[@]}" "" "$line"
+    printf '%s\n' "${summary[@]}" "${failures[@]}" "" "$line"
     ((failed == 0))
 }
