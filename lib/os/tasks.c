@@ -68,14 +68,19 @@ char dm_task_state(int thread)
     return (char)(name_end != NULL && name_end[1] != '\0' ? name_end[2] : 'R');
 }
 
-uint64_t dm_task_time(int thread)
+/* A thread's clocks are numbered as pthread_getcpuclockid does it. */
+static uint64_t read_clock(int thread, unsigned which)
 {
-    clockid_t clock = (clockid_t)(~(unsigned)thread << 3 | 6); /* as pthread_getcpuclockid does */
     struct timespec time;
 
-    if (clock_gettime(clock, &time) != 0)
+    if (clock_gettime((clockid_t)(~(unsigned)thread << 3 | 4 | which), &time) != 0)
         return DM_NEVER;
     return (uint64_t)time.tv_sec * DM_SECOND + (uint64_t)time.tv_nsec;
+}
+
+struct dm_task_times dm_task_times(int thread)
+{
+    return (struct dm_task_times){.user = read_clock(thread, 1), .all = read_clock(thread, 2)};
 }
 
 /* SIGBUS is signal 7: bit 2 of a mask's second hexadecimal digit from the right. */

@@ -13,8 +13,13 @@ uintptr_t dm_task_control_block(int thread);
 /* The letter of the thread's state, as ps shows it, or 0 if it has gone. */
 char dm_task_state(int thread);
 
+struct dm_task_times {
+    uint64_t user; /* rises only when a timer tick finds the thread outside the kernel */
+    uint64_t all;  /* may include time for which a hypervisor has taken the processor away */
+};
+
 /* The processor time that the thread has had; DM_NEVER if it has gone. */
-uint64_t dm_task_time(int thread);
+struct dm_task_times dm_task_times(int thread);
 
 /* Sends SIGBUS for `address`. Returns false if the thread would not act on it. */
 bool dm_task_send_sigbus(int thread, uintptr_t address);

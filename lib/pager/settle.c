@@ -12,15 +12,15 @@
 
 #define INTERVAL (500 * DM_MICROSECOND)
 
-/* A thread that has had this much processor time is past the gap. */
-#define ENOUGH_TIME (2 * DM_MILLISECOND)
+/* A thread that has spent this long in the kernel is doing something else there. */
+#define ENOUGH_TIME (200 * DM_MILLISECOND)
 #define GRACE_MAX (2 * DM_SECOND)
 #define SUSPECTS_MAX 256
 
 /*
  * Pages that stay are settled by a grace period. A thread in the gap is running or in
  * uninterruptible sleep, so the period ends once each such thread has been seen otherwise, or to
- * have run.
+ * have run outside the kernel.
  */
 static struct {
     uint64_t next_look;
@@ -30,7 +30,7 @@ static struct {
     size_t count;
     struct suspect {
         int thread;
-        uint64_t time;
+        struct dm_task_times times;
     } suspects[SUSPECTS_MAX];
 } grace;
 
@@ -54,8 +54,16 @@ static bool enlist(int thread, void *self)
         return true;
     grace.blind = grace.count == SUSPECTS_MAX;
     if (!grace.blind)
-        grace.suspects[grace.count++] = (struct suspect){thread, dm_task_time(thread)};
+        grace.suspects[grace.count++] = (struct suspect){thread, dm_task_times(thread)};
     return !grace.blind;
+}
+
+static bool is_cleared(const struct suspect *suspect)
+{
+    struct dm_task_times now = dm_task_times(suspect->thread);
+
+    return now.user != suspect->times.user || now.all - suspect->times.all >= ENOUGH_TIME ||
+           !may_be_in_gap(suspect->thread);
 }
 
 static void advance_grace(void)
@@ -69,9 +77,7 @@ static void advance_grace(void)
         grace.blind |= dm_tasks_each(enlist, &self) < 0;
     }
     for (size_t i = grace.count; i-- > 0;) {
-        const struct suspect *suspect = &grace.suspects[i];
-        if (dm_task_time(suspect->thread) - suspect->time >= ENOUGH_TIME ||
-            !may_be_in_gap(suspect->thread))
+        if (is_cleared(&grace.suspects[i]))
             grace.suspects[i] = grace.suspects[--grace.count];
     }
     if ((grace.count != 0 || grace.blind) && dm_space.now < grace.deadline)
