@@ -12,10 +12,13 @@
 /* The C library carves the program's thread-local variables out of it too. */
 #define STACK_SIZE (8 * DM_MIB)
 
+static _Atomic unsigned starting;
+
 static void *thread_main(void *argument)
 {
     struct dm_thread *thread = argument;
 
+    atomic_fetch_sub(&starting, 1);
     (void)prctl(PR_SET_NAME, thread->name);
     (void)prctl(PR_SET_TIMERSLACK, 1000UL);
     thread->run(thread->argument);
@@ -37,12 +40,25 @@ int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void
     (void)pthread_attr_init(&attributes);
     (void)pthread_attr_setstack(&attributes, thread->stack, STACK_SIZE);
     dm_signals_block(&saved);
+    atomic_fetch_add(&starting, 1);
     result = pthread_create(&thread->handle, &attributes, thread_main, thread);
     dm_signals_restore(&saved);
     (void)pthread_attr_destroy(&attributes);
-    if (result != 0)
+    if (result != 0) {
+        atomic_fetch_sub(&starting, 1);
         dm_thread_forget(thread);
+    }
     return (int)-result;
+}
+
+bool dm_threads_are_starting(void)
+{
+    return atomic_load(&starting) != 0;
+}
+
+void dm_threads_after_fork(void)
+{
+    atomic_store(&starting, 0);
 }
 
 void dm_thread_join(struct dm_thread *thread)

@@ -23,6 +23,10 @@ struct dm_thread {
 int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void *),
                     void *argument);
 
+/* Whether one has been asked for, and has not reached its body yet. */
+bool dm_threads_are_starting(void);
+void dm_threads_after_fork(void);
+
 /* Waits for a thread that has been told to end. Does nothing if it was not started. */
 void dm_thread_join(struct dm_thread *thread);
 

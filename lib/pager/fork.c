@@ -38,6 +38,8 @@
 
 /* Or a loop of forks could keep an eviction from ever finishing. */
 #define CURE_WAIT (20 * DM_MILLISECOND)
+/* A thread that is starting may need a lock that another of the program's fork handlers has. */
+#define START_WAIT (2 * DM_SECOND)
 
 #define EXTENTS_EACH(extent) \
     DM_TREE_EACH(extent, &dm_space.extents, DM_EVERYWHERE, struct dm_extent)
@@ -47,7 +49,7 @@ static struct {
     struct dm_task task;
     struct dm_handover handover;
     sigset_t signals;
-    uint64_t wait_until;
+    uint64_t waiting_since;
     bool prepared;
     bool recalling; /* the child cannot be handed the store, so all is brought in for it */
 } forking;
@@ -79,17 +81,25 @@ static bool recall_all(bool releasing)
     return coming;
 }
 
+/* Sanitizers take locks to start a thread, and a child that inherits one taken hangs. */
+static bool should_wait(void)
+{
+    forking.waiting_since = dm_min(forking.waiting_since, dm_space.now);
+
+    uint64_t waited = dm_space.now - forking.waiting_since;
+    return (dm_park_is_curing() && waited < CURE_WAIT) ||
+           ((dm_pager.hiring || dm_threads_are_starting()) && waited < START_WAIT);
+}
+
 static bool step_prepare(struct dm_task *task)
 {
     if (forking.recalling &&
         (dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) != 0 || recall_all(true)))
         return false;
-    forking.wait_until = dm_min(forking.wait_until, dm_space.now + CURE_WAIT);
-    if (dm_park_is_curing() && dm_space.now < forking.wait_until) {
-        dm_wake_by(forking.wait_until);
-        return false;
-    }
-    dm_pager.freezing = task;
+    if (should_wait())
+        dm_wake_by(dm_space.now + 100 * DM_MICROSECOND);
+    else
+        dm_pager.freezing = task;
     return false;
 }
 
@@ -118,7 +128,7 @@ void dm_pager_fork_prepare(void)
     /* In the child, a handler that ran before the pages were registered again would read zeros. */
     dm_signals_block(&forking.signals);
     forking.recalling = false;
-    forking.wait_until = DM_NEVER;
+    forking.waiting_since = DM_NEVER;
     (void)dm_handover_listen(&forking.handover);
     forking.prepared = dm_call(&forking.task, step_prepare, &error) == DMEM_OK;
 }

@@ -37,6 +37,7 @@ struct dm_pager {
     bool news;            /* for the companion */
     size_t alarm;         /* see dm_pager_set_alarm */
     bool wants_companion; /* a forked child should start it now */
+    _Atomic bool hiring;  /* it is starting that and the other threads */
     _Atomic bool stopping;
     bool dead; /* a forked child that could not start paging again */
 

@@ -171,18 +171,32 @@ static dmem_result boot(struct dm_error *error)
                    dm_errno_text(result));
 }
 
+/* Serves calls until `time`, and on through any fork, whose end this thread has to bring about. */
+static void begin_hiring(uint64_t time)
+{
+    for (dm_loop_serve_calls(time);; dm_loop_serve_calls(dm_now() + DM_MILLISECOND)) {
+        dm_loop_lock();
+        dm_pager.hiring = dm_pager.stopping || !atomic_load(&dm_pager.frozen);
+        dm_loop_unlock();
+        if (dm_pager.hiring)
+            return;
+        dm_sleep(100 * DM_MICROSECOND);
+    }
+}
+
 static void complete_child(void)
 {
-    dm_loop_serve_calls(dm_now() + CREW_DELAY);
-    /* A visit would wait for the end of any fork, which this thread has to bring about. */
+    begin_hiring(dm_now() + CREW_DELAY);
     dm_loop_lock();
     open_ring();
     dm_loop_unlock();
     dm_recorder_start_in_child();
     while (!dm_pager.stopping && start_crew() < 0) {
+        dm_pager.hiring = false;
         threads.crew_failed = dm_now();
-        dm_loop_serve_calls(threads.crew_failed + CREW_RETRY);
+        begin_hiring(threads.crew_failed + CREW_RETRY);
     }
+    dm_pager.hiring = false;
     dm_ring_bell(dm_pager.bell);
 }
 
@@ -228,6 +242,8 @@ void dm_process_init(void)
     dm_pager.freezing = NULL;
     dm_pager.alarm = SIZE_MAX;
     dm_pager.wants_companion = false;
+    dm_pager.hiring = false;
+    dm_threads_after_fork();
     atomic_store(&dm_pager.crew_ready, 0);
     atomic_store(&dm_pager.thaw, false);
     dm_uffd_forget();

@@ -153,6 +153,26 @@ Test(fork, a_grandchild_keeps_its_bytes_when_the_child_is_gone)
     CHECK(wait(&status) > 0 && status == 0);
 }
 
+static void fork_again(void *argument)
+{
+    struct sample *sample = argument;
+
+    if (sample->seed % 2 == 0)
+        EVICT(*sample);
+    CHECK_CHILD(start_child(use_the_handle, sample));
+}
+
+/* Under a sanitizer, a fork in the midst of that leaves the grandchild with a lock taken. */
+Test(fork, a_child_may_fork_while_its_threads_are_starting)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+
+    for (uint64_t seed = 2; seed < 10; seed++) {
+        refill(&sample, seed);
+        CHECK_CHILD(start_child(fork_again, &sample));
+    }
+}
+
 Test(fork, each_child_has_the_bytes_of_its_own_moment)
 {
     struct sample sample = resident_sample(SMALL, 1);
