@@ -318,15 +318,19 @@ static bool free_in_class(struct dm_arena *arena, struct dm_chunk *chunk, void *
 
 /* ---- Allocating them ---- */
 
-/* A chunk takes RAM as a whole, so each is no larger than all the others together. */
-static size_t next_chunk_size(const struct dm_arena *arena, size_t object_size)
+/* A chunk takes RAM as a whole, so each is about as large as all the others together. */
+static struct dm_chunk_shape next_shape(struct dm_arena *arena, size_t object_size)
 {
     size_t least = dm_max((size_t)1 << DM_CHUNK_MIN_SHIFT, dm_page());
     size_t size = (size_t)1 << dm_log2(dm_max(arena->sliced_bytes, least));
 
+    if (arena->ladder == NULL && arena->sliced_bytes == 0)
+        arena->ladder = dm_ladder_take();
+    if (arena->ladder != NULL)
+        return dm_ladder_next(arena->ladder, object_size);
     while (size < object_size)
         size *= 2;
-    return dm_min(size, DM_WINDOW);
+    return (struct dm_chunk_shape){.size = dm_min(size, DM_WINDOW)};
 }
 
 static void *take_from_class(struct dm_arena *arena, unsigned size_class)
@@ -357,7 +361,7 @@ static dmem_result alloc_in_class(struct dm_arena *arena, size_t size, void **ob
     if (!find_room(arena, size_class))
         shut_stacks(arena);
     if (!find_room(arena, size_class)) {
-        struct dm_chunk_shape shape = {.size = next_chunk_size(arena, dm_class_size(size_class))};
+        struct dm_chunk_shape shape = next_shape(arena, dm_class_size(size_class));
         struct dm_chunk *chunk;
         dmem_result result = add_chunk(arena, shape, &chunk, error);
         if (result != DMEM_OK)
@@ -467,6 +471,7 @@ void dm_arena_init(struct dm_arena *arena)
         dm_list_init(&arena->bins[bin]);
     dm_list_init(&arena->littered);
     dm_list_init(&arena->kept);
+    arena->ladder = NULL;
     arena->sliced_bytes = 0;
     arena->allowance = ALLOWANCE_MIN;
     arena->given_back = 0;
@@ -479,4 +484,7 @@ void dm_arena_clear(struct dm_arena *arena)
         while (!dm_list_empty(&arena->bins[bin]))
             dm_chunk_destroy_with_neighbours(
                 DM_OWNER(arena->bins[bin].next, struct dm_chunk, in_bin));
+    if (arena->ladder != NULL)
+        dm_ladder_free(arena->ladder);
+    arena->ladder = NULL;
 }

@@ -42,9 +42,10 @@ struct dm_arena {
     struct dm_span *with_room[DM_CLASSES];
     struct dm_list bins[DM_BINS];
     struct dm_list littered, kept;
-    size_t sliced_bytes; /* in chunks other than large objects */
-    size_t allowance;    /* for the kept chunks together */
-    size_t given_back;   /* lately, and not asked for again */
+    struct dm_chunk *ladder; /* may be null */
+    size_t sliced_bytes;     /* in chunks other than large objects */
+    size_t allowance;        /* for the kept chunks together */
+    size_t given_back;       /* lately, and not asked for again */
     uint64_t given_back_at;
 
     /* A stack of objects freed by threads that could not have the lock. Larger ones count for more.

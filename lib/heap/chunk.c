@@ -1,6 +1,7 @@
 #include "heap/chunk.h"
 
 #include "heap/classes.h"
+#include "os/memory.h"
 #include "os/sys.h"
 #include "pager/pager.h"
 
@@ -10,6 +11,11 @@
 /* Each region is as large as all earlier ones of its kind, so that few are ever needed. */
 #define REGION_MIN (256 * DM_MIB)
 #define REGION_MAX (64 * DM_GIB)
+
+#define RUNGS (DM_WINDOW_SHIFT - DM_LADDER_SHIFT)
+
+/* There may be this many ladders, and one more for each chunk that has windows to itself. */
+#define LADDERS_FREE 1024
 
 /* The map's entry for a window that is taken, but starts no chunk. */
 #define TAKEN ((uintptr_t)1)
@@ -35,6 +41,7 @@ static struct {
     struct dm_region *regions; /* oldest first */
     /* Records in no group, by the logarithm of their size. Those below a window keep a place. */
     struct dm_list vacant[DM_WINDOW_SHIFT + 1];
+    size_t ladders, wholes; /* in use */
 } space = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
 static dmem_result no_records(struct dm_error *error)
@@ -158,6 +165,11 @@ static bool shares_window(const struct dm_chunk *chunk)
     return !chunk->region->huge;
 }
 
+static bool is_rung(const struct dm_chunk *chunk)
+{
+    return !shares_window(chunk) && !chunk->large && chunk->size < DM_WINDOW;
+}
+
 static uintptr_t end_of(const struct dm_chunk *chunk)
 {
     return (uintptr_t)chunk->base + chunk->size;
@@ -170,15 +182,20 @@ static struct dm_list *vacant_list(unsigned shift)
     return &space.vacant[shift];
 }
 
+static void init_links(struct dm_chunk *chunk)
+{
+    dm_list_init(&chunk->in_bin);
+    dm_list_init(&chunk->in_kept);
+    dm_list_init(&chunk->in_littered);
+}
+
 static struct dm_chunk *add_records(unsigned shift)
 {
     size_t count = DM_WINDOW >> shift;
     struct dm_chunk *chunks = dm_shelf_take(&space.records, count * sizeof *chunks);
 
     for (size_t i = 0; chunks != NULL && i < count; i++) {
-        dm_list_init(&chunks[i].in_bin);
-        dm_list_init(&chunks[i].in_kept);
-        dm_list_init(&chunks[i].in_littered);
+        init_links(&chunks[i]);
         dm_list_put_last(vacant_list(shift), &chunks[i].in_bin);
     }
     return chunks;
@@ -238,6 +255,7 @@ static dmem_result take_whole(struct dm_chunk_shape shape, struct dm_chunk **chu
     (*chunk)->region = place.region;
     take_windows(place.region, place.start, place.start + size);
     atomic_store(entry_of(place.start), (uintptr_t)*chunk + DM_WINDOW_SHIFT);
+    space.wholes++;
     return DMEM_OK;
 }
 
@@ -248,11 +266,79 @@ static void vacate(struct dm_chunk *chunk)
     atomic_store(&chunk->arena, NULL);
     dm_list_unlink(&chunk->in_kept);
     dm_list_unlink(&chunk->in_littered);
+    dm_list_unlink(&chunk->in_bin);
+    if (is_rung(chunk))
+        return;
     (void)pthread_mutex_lock(&space.mutex);
-    if (!shares_window(chunk))
+    if (!shares_window(chunk)) {
         free_windows(chunk->region, (uintptr_t)chunk->base, end_of(chunk));
+        space.wholes--;
+    }
     dm_list_put_after(vacant_list(shift), &chunk->in_bin);
     (void)pthread_mutex_unlock(&space.mutex);
+}
+
+/* ---- Ladders ---- */
+
+static size_t rung_offset(size_t rung)
+{
+    return rung == 0 ? 0 : (size_t)1 << (DM_LADDER_SHIFT + rung);
+}
+
+static struct dm_chunk *take_ladder_at(struct place place)
+{
+    struct dm_chunk *ladder = dm_list_empty(vacant_list(DM_LADDER_SHIFT))
+                                  ? dm_shelf_take(&space.records, RUNGS * sizeof *ladder)
+                                  : take_vacant(DM_LADDER_SHIFT);
+
+    if (ladder == NULL)
+        return NULL;
+    for (size_t rung = 0; rung < RUNGS; rung++) {
+        init_links(&ladder[rung]);
+        ladder[rung].base = (char *)(place.start + rung_offset(rung));
+        ladder[rung].region = place.region;
+    }
+    take_windows(place.region, place.start, place.start + DM_WINDOW);
+    atomic_store(entry_of(place.start), (uintptr_t)ladder + DM_LADDER_SHIFT);
+    space.ladders++;
+    return ladder;
+}
+
+struct dm_chunk *dm_ladder_take(void)
+{
+    struct dm_chunk *ladder = NULL;
+    struct dm_error ignored;
+    struct place place;
+
+    (void)pthread_mutex_lock(&space.mutex);
+    if (space.ladders < LADDERS_FREE + space.wholes && dm_page() <= rung_offset(1) &&
+        find_place(true, DM_WINDOW, DM_WINDOW, &place, &ignored) == DMEM_OK)
+        ladder = take_ladder_at(place);
+    (void)pthread_mutex_unlock(&space.mutex);
+    return ladder;
+}
+
+void dm_ladder_free(struct dm_chunk *ladder)
+{
+    uintptr_t start = (uintptr_t)ladder->base;
+
+    /* That frees its page table, where the kernel does so, and a huge page can come here again. */
+    (void)dm_memory_drop(start, DM_WINDOW);
+    (void)pthread_mutex_lock(&space.mutex);
+    free_windows(ladder->region, start, start + DM_WINDOW);
+    dm_list_put_after(vacant_list(DM_LADDER_SHIFT), &ladder->in_bin);
+    space.ladders--;
+    (void)pthread_mutex_unlock(&space.mutex);
+}
+
+struct dm_chunk_shape dm_ladder_next(struct dm_chunk *ladder, size_t size)
+{
+    for (size_t rung = 0; rung < RUNGS; rung++) {
+        size_t rung_size = rung_offset(rung + 1) - rung_offset(rung);
+        if (rung_size >= size && atomic_load(&ladder[rung].arena) == NULL)
+            return (struct dm_chunk_shape){.size = rung_size, .rung = &ladder[rung]};
+    }
+    return (struct dm_chunk_shape){.size = DM_WINDOW};
 }
 
 /* ---- Chunks ---- */
@@ -273,10 +359,15 @@ static void blank(struct dm_chunk *chunk, struct dm_chunk_shape shape)
 dmem_result dm_chunk_create(dmem_group group, struct dm_chunk_shape shape, struct dm_chunk **chunk,
                             struct dm_error *error)
 {
+    dmem_result result = DMEM_OK;
+
     (void)pthread_mutex_lock(&space.mutex);
-    dmem_result result = shape.large || shape.size == DM_WINDOW
-                             ? take_whole(shape, chunk, error)
-                             : take_part(shape.size, chunk, error);
+    if (shape.rung != NULL)
+        *chunk = shape.rung;
+    else if (shape.large || shape.size == DM_WINDOW)
+        result = take_whole(shape, chunk, error);
+    else
+        result = take_part(shape.size, chunk, error);
     (void)pthread_mutex_unlock(&space.mutex);
     if (result != DMEM_OK)
         return result;

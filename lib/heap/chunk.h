@@ -2,14 +2,19 @@
  * Chunks: the pages that the allocator has attached to groups, and which chunk an address is in.
  *
  * A chunk is a power of two from 32 KiB to a window, aligned to its size and cut into 32 slices; or
- * it is one large object that starts a window. Chunks below a window share their window with others
- * of their size, whatever the group, so that groups cost no mappings.
+ * it is one large object that starts a window.
+ *
+ * An arena's chunks below a window are the rungs of its ladder: a window of its own, cut into 32,
+ * 32, 64, 128 KiB and so on. Once they are all in use, they leave and return as one huge page. A
+ * ladder costs address space and a page table, so if there are very many small arenas, the later
+ * ones share windows instead, with other groups' chunks of the same size.
  */
 #ifndef DM_HEAP_CHUNK_H
 #define DM_HEAP_CHUNK_H
 
 #include "base/error.h"
 #include "base/list.h"
+#include "heap/classes.h"
 #include "heap/shelf.h"
 
 #include <directmemory/group.h>
@@ -18,6 +23,7 @@
 
 #define DM_CHUNK_MIN_SHIFT 15U
 #define DM_WINDOW_SHIFT 21U
+#define DM_LADDER_SHIFT (DM_CHUNK_MIN_SHIFT - 1)
 #define DM_SLICES_SHIFT 5U
 #define DM_SLICES (1U << DM_SLICES_SHIFT)
 
@@ -52,8 +58,8 @@ struct dm_chunk {
 
 /*
  * The map has an entry for each window of a 48-bit address space: 0, or the address of the records
- * of the window's chunks plus the logarithm of their size. A window that a large object only
- * continues into has no records.
+ * of the window's chunks plus the logarithm of their size, or plus DM_LADDER_SHIFT. A window that a
+ * large object only continues into has no records.
  */
 #define DM_MAP_LEAF_SHIFT 35U
 #define DM_MAP_LEAVES ((size_t)1 << (48 - DM_MAP_LEAF_SHIFT))
@@ -74,14 +80,25 @@ static inline struct dm_chunk *dm_chunk_at(uintptr_t address)
     if (entry < DM_CACHE_LINE)
         return NULL;
     struct dm_chunk *chunks = (struct dm_chunk *)dm_round_down(entry, DM_CACHE_LINE);
-    return &chunks[address % DM_WINDOW >> entry % DM_CACHE_LINE];
+    size_t index = address % DM_WINDOW >> entry % DM_CACHE_LINE;
+    return &chunks[entry % DM_CACHE_LINE == DM_LADDER_SHIFT ? dm_log2(index | 1) : index];
 }
 
 struct dm_chunk_shape {
     size_t size;
     size_t alignment; /* of a large object, if it is more than a window */
     bool large;
+    struct dm_chunk *rung; /* the place that it is to have, or null */
 };
+
+/* Returns null if there should be no more, or can be none. */
+struct dm_chunk *dm_ladder_take(void);
+
+/* None of its rungs may be in use. */
+void dm_ladder_free(struct dm_chunk *ladder);
+
+/* The shape of its lowest unused rung of at least `size` bytes, or else of a whole window. */
+struct dm_chunk_shape dm_ladder_next(struct dm_chunk *ladder, size_t size);
 
 /* Attaches a chunk to `group`. It has no spans, is in no list, and is not an arena's yet. */
 dmem_result dm_chunk_create(dmem_group group, struct dm_chunk_shape shape, struct dm_chunk **chunk,

@@ -191,8 +191,6 @@ static long park(struct dm_extent *extent)
         return -dm_save_failure();
     if (!dm_map_close_gates(extent))
         return -EINPROGRESS;
-    while (dm_extent_join_next(extent))
-        ;
 
     long result = move_somehow(extent);
     if (extent->place == DM_PRESENT && !extent->guarded && dm_has(DMEM_CAP_WRITE_PROTECT))
@@ -216,6 +214,7 @@ bool dm_park_run(void)
             dm_nudge();
             break;
         }
+        extent = dm_extent_join_around(extent);
         long result = park(extent);
         /* Any failure may be that of a change whose event is still to be read. */
         if (result == -EAGAIN || (result < 0 && dm_uffd_changing())) {

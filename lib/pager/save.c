@@ -67,16 +67,6 @@ static void make_absent(struct dm_extent *extent, bool zeroed)
     dm_extent_changed(extent);
 }
 
-/* So that the records of a map stay in proportion to what is resident. */
-static void join_neighbours(struct dm_extent *extent)
-{
-    struct dm_extent *before = dm_extent_at(extent->node.start - 1);
-
-    (void)dm_extent_join_next(extent);
-    if (before != NULL && before->place == DM_ABSENT)
-        (void)dm_extent_join_next(before);
-}
-
 static void drop(struct dm_extent *extent)
 {
     struct dm_image *image = extent->image;
@@ -89,10 +79,10 @@ static void drop(struct dm_extent *extent)
 
     uintptr_t start = extent->node.start;
     make_absent(extent, false);
-    join_neighbours(extent);
+    /* So that the records of a map stay in proportion to what is resident. */
+    extent = dm_extent_join_around(extent);
 
     /* A page of fingerprints is shared with the neighbours. */
-    extent = dm_extent_at(start);
     struct dm_range gone =
         dm_common(dm_extent_range(extent), dm_pages_around(dm_point(start), DM_WINDOW));
     dm_source_forget(extent->source, extent->source_offset + (gone.start - extent->node.start),
@@ -197,8 +187,7 @@ static long give_slots(struct dm_transfer *transfer)
     long result = dm_store_take(transfer->io.size, &run);
     if (result < 0)
         return result;
-    DM_TRANSFER_EACH(image, transfer)
-    {
+    DM_TRANSFER_EACH(image, transfer) {
         image->slot = dm_slot_part(&run, offset);
         offset += image->size;
     }
@@ -214,8 +203,7 @@ static void start_write(struct dm_transfer *transfer)
         dm_transfer_submit(transfer);
         return;
     }
-    DM_TRANSFER_EACH(image, transfer)
-    {
+    DM_TRANSFER_EACH(image, transfer) {
         if (result != -EAGAIN)
             fail(image, result);
         DM_IMAGE_EACH(extent, image)

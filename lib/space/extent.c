@@ -149,11 +149,12 @@ static bool alike(const struct dm_extent *a, const struct dm_extent *b)
         return false;
     if (a->place == DM_ABSENT)
         return a->zeroed == b->zeroed && same_members(a, b);
+    /* Joining makes them dirty. For the allocator's chunks, filling a window is worth that. */
     return a->place == DM_PRESENT && a->source == NULL && b->node.start % DM_WINDOW != 0 &&
-           a->dirt == DM_DIRTY && b->dirt == DM_DIRTY && same_members(a, b);
+           (a->own || (a->dirt == DM_DIRTY && b->dirt == DM_DIRTY)) && same_members(a, b);
 }
 
-bool dm_extent_join_next(struct dm_extent *extent)
+static bool join_next(struct dm_extent *extent)
 {
     struct dm_extent *next = dm_extent_at(extent->node.end);
 
@@ -172,6 +173,16 @@ bool dm_extent_join_next(struct dm_extent *extent)
     dm_extent_changed(extent);
     dm_extent_free(next);
     return true;
+}
+
+struct dm_extent *dm_extent_join_around(struct dm_extent *extent)
+{
+    for (struct dm_extent *before;
+         (before = dm_extent_at(extent->node.start - 1)) != NULL && join_next(before);)
+        extent = before;
+    while (join_next(extent))
+        ;
+    return extent;
 }
 
 void dm_extent_move(struct dm_extent *extent, uintptr_t address)

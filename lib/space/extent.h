@@ -18,8 +18,8 @@ void dm_space_cut(struct dm_range pages);
  */
 struct dm_extent *dm_extent_carve(struct dm_extent *extent, uintptr_t address, size_t grain);
 
-/* Makes it take in the next extent if the two are alike. Returns whether it did. */
-bool dm_extent_join_next(struct dm_extent *extent);
+/* Joins it with the neighbours that are like it. Returns the extent that results. */
+struct dm_extent *dm_extent_join_around(struct dm_extent *extent);
 
 /* Gives it another address. */
 void dm_extent_move(struct dm_extent *extent, uintptr_t address);
