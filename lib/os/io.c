@@ -138,7 +138,6 @@ static void submit_to_ring(struct dm_io *io)
     io_uring_prep_rw(io->write ? IORING_OP_WRITE : IORING_OP_READ, entry, io->fd,
                      (void *)arguments[1], (unsigned)arguments[2], (uint64_t)arguments[3]);
     io_uring_sqe_set_data(entry, io);
-    io_uring_sqe_set_flags(entry, io->costly ? IOSQE_ASYNC : 0);
     (void)io_uring_submit(&engine.ring);
 }
 

@@ -16,7 +16,6 @@ struct dm_io {
     bool write;
     bool direct; /* if not, the page cache is emptied behind it */
     bool urgent;
-    bool costly; /* submitting it has the kernel clear new pages: let another processor do that */
     uintptr_t buffer;
     size_t size;
     uint64_t offset;

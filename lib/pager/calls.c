@@ -6,6 +6,7 @@
 #include "pager/demand.h"
 #include "pager/load.h"
 #include "pager/save.h"
+#include "pager/stock.h"
 #include "space/group.h"
 #include "space/tally.h"
 
@@ -194,7 +195,7 @@ static bool step_evict(struct dm_task *task)
     if (task->result == DMEM_OK && group->bytes[DM_LEAVING] != 0)
         return false;
     group->evicting = false;
-    dm_frames_trim();
+    dm_stock_trim();
     return task->result != DMEM_OK || dm_task_end(task, eviction_result(group, task->error));
 }
 

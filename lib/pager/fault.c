@@ -222,8 +222,7 @@ static void dispose(struct dm_task *task)
 void dm_fault_begin(const struct dm_message *message)
 {
     /* A signal makes a waiting thread fault again, and a profiler's would pile them up. */
-    FAULTS_EACH(task)
-    {
+    FAULTS_EACH(task) {
         const struct dm_message *other = &DM_OWNER(task, struct fault, task)->message;
         if (other->thread == message->thread && other->to == message->to &&
             other->kind == message->kind)
@@ -242,5 +241,5 @@ void dm_fault_begin(const struct dm_message *message)
 void dm_faults_wake_all(void)
 {
     FAULTS_EACH(task)
-    dm_uffd_wake(DM_OWNER(task, struct fault, task)->message.range);
+        dm_uffd_wake(DM_OWNER(task, struct fault, task)->message.range);
 }

@@ -29,8 +29,7 @@ bool dm_focus_is_exclusive(void)
 static void restore_preserved(size_t *room, enum dm_urgency urgency)
 {
     focus.preserved = false;
-    GROUPS_EACH(group)
-    {
+    GROUPS_EACH(group) {
         DM_UNITS_EACH(unit, group) {
             if (unit->preserved)
                 unit->preserved =
@@ -73,8 +72,7 @@ static void lose_focus(void)
 
     if (!preserve && !focus.preserved && !dm_focus_is_exclusive())
         return;
-    GROUPS_EACH(group)
-    {
+    GROUPS_EACH(group) {
         DM_UNITS_EACH(unit, group)
             unit->preserved = preserve && (unit->preserved || unit->level != DM_LEVEL_OUT);
     }

@@ -19,6 +19,7 @@
 #include "pager/remap.h"
 #include "pager/stages.h"
 #include "pager/start.h"
+#include "pager/stock.h"
 #include "pager/transfer.h"
 #include "pager/vet.h"
 #include "space/extent.h"
@@ -70,8 +71,7 @@ static bool recall_all(bool releasing)
 {
     bool coming = false;
 
-    EXTENTS_EACH(extent)
-    {
+    EXTENTS_EACH(extent) {
         if (extent->releasing != releasing && (extent->place != DM_ABSENT || !extent->own)) {
             extent->releasing = releasing;
             dm_extent_changed(extent);
@@ -237,6 +237,7 @@ static void adopt_records(void)
     dm_store_after_fork(true);
     dm_transfers_abandon();
     dm_chores_abandon();
+    dm_stock_abandon();
     dm_frozen_inherit();
     dm_events_all_in();
     for (struct dm_range run = {0, 0}; next_run(&run);)
@@ -247,7 +248,7 @@ static void adopt_records(void)
     dm_locks_clear();
     dm_pager.budget.ceilings[DM_CEILING_DAEMON] = SIZE_MAX;
     EXTENTS_EACH(extent)
-    adopt_extent(extent);
+        adopt_extent(extent);
     DM_TREE_EACH(group, &dm_space.groups, DM_EVERYWHERE, struct dm_group) {
         if (group->evicting || !dm_list_empty(&group->prefetch)) {
             group->evicting = false;
@@ -367,8 +368,7 @@ static void rescue(void)
 
     dm_pager.dead = true;
     forking.prepared = false;
-    EXTENTS_EACH(extent)
-    {
+    EXTENTS_EACH(extent) {
         if (extent->place == DM_ABSENT && dm_map_group(extent) != NULL) {
             (void)mprotect((void *)extent->node.start, dm_extent_size(extent), PROT_NONE);
             continue;

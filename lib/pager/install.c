@@ -1,5 +1,6 @@
 #include "pager/install.h"
 
+#include "os/aide.h"
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/uffd.h"
@@ -13,6 +14,24 @@
 #include "space/tally.h"
 
 #include <string.h>
+
+/* Copying takes longer than a fast disk does to read, so two threads share it, in such pieces. */
+#define PIECE (128 * DM_KIB)
+#define COPIES_MAX 128
+
+struct copy {
+    struct dm_extent *extent;
+    struct dm_range pages;
+    uintptr_t from;
+    bool guard, met;
+    long result;
+};
+
+static struct {
+    uint32_t count;
+    size_t bytes;
+    struct copy copies[COPIES_MAX];
+} batch;
 
 /* A window that is only ever read, to copy zeros from. */
 static void *zeros;
@@ -75,8 +94,18 @@ static void arrive(struct dm_extent *extent, bool guarded)
     extent->unreadable = 0;
 }
 
+static uintptr_t bytes_of(const struct dm_extent *extent)
+{
+    return extent->image->ram.address + extent->image_offset;
+}
+
+static enum dm_dirt dirt_of(const struct dm_extent *extent)
+{
+    return dm_image_is_sole(extent) ? extent->image->dirt : DM_DIRTY;
+}
+
 /* Whether knowing of the next write would save anything. */
-static bool worth_guarding(const struct dm_extent *extent, enum dm_dirt dirt)
+static bool worth_guarding(const struct dm_extent *extent)
 {
     if (!dm_has(DMEM_CAP_WRITE_PROTECT))
         return false;
@@ -84,7 +113,7 @@ static bool worth_guarding(const struct dm_extent *extent, enum dm_dirt dirt)
         return true;
     if (extent->held || extent->written)
         return false;
-    return dm_extent_writes_back(extent) ? !extent->unflushed : dirt != DM_DIRTY;
+    return dm_extent_writes_back(extent) ? !extent->unflushed : dirt_of(extent) != DM_DIRTY;
 }
 
 /* The image stays only to keep the slot, for as long as that is of use. */
@@ -103,26 +132,10 @@ static void leave_image(struct dm_extent *extent)
     }
 }
 
-static long install(struct dm_extent *extent)
+/* Its pages are in place. `met` says that some were there before. */
+static void note_installed(struct dm_extent *extent, bool moved, bool guard, bool met)
 {
-    struct dm_image *image = extent->image;
-    uintptr_t from = image->ram.address + extent->image_offset;
-    enum dm_dirt dirt = dm_image_is_sole(extent) ? image->dirt : DM_DIRTY;
-    bool guard = worth_guarding(extent, dirt);
-    bool met = false;
-
-    dm_install_prepare(extent);
-    long result = can_move(extent) ? move_in(extent, from, &image->huge) : -EINVAL;
-    bool moved = result == 0;
-    if (moved) {
-        image->huge = false;
-        guard = guard && dm_uffd_protect(dm_extent_range(extent), true) == 0;
-    } else if (result != -EAGAIN || !image->huge) {
-        result = dm_uffd_fill(dm_extent_range(extent), from, guard, &met);
-    }
-    extent->littered |= result < 0;
-    if (result < 0)
-        return result;
+    enum dm_dirt dirt = dirt_of(extent);
 
     /* Without write protection, the checksum always decides. */
     bool watched = guard || (!dm_has(DMEM_CAP_WRITE_PROTECT) && !extent->written);
@@ -140,12 +153,12 @@ static long install(struct dm_extent *extent)
     leave_image(extent);
     dm_extent_changed(extent);
     dm_map_open_gates(extent);
-    return 0;
 }
 
 /* Returns false if the extent stays at the head of its queue. */
 static bool handle(struct dm_extent *extent, long result)
 {
+    extent->littered |= result < 0;
     if (result == -EAGAIN) {
         dm_wake_when_unguarded();
         return false;
@@ -178,7 +191,6 @@ bool dm_install_zeros(struct dm_extent *extent)
         result = move_zeros_in(extent);
     if (result < 0 && result != -EAGAIN)
         result = dm_uffd_fill(dm_extent_range(extent), solid ? (uintptr_t)zeros : 0, false, &met);
-    extent->littered |= result < 0;
     if (result == 0) {
         arrive(extent, false);
         dm_extent_changed(extent);
@@ -186,15 +198,89 @@ bool dm_install_zeros(struct dm_extent *extent)
     return handle(extent, result);
 }
 
+/* Returns -EINVAL if the extent has to be copied. */
+static long install_by_move(struct dm_extent *extent)
+{
+    struct dm_image *image = extent->image;
+    long result = can_move(extent) ? move_in(extent, bytes_of(extent), &image->huge) : -EINVAL;
+
+    if (result < 0)
+        return result == -EAGAIN && image->huge ? result : -EINVAL;
+    image->huge = false;
+    note_installed(extent, true,
+                   worth_guarding(extent) && dm_uffd_protect(dm_extent_range(extent), true) == 0,
+                   false);
+    return 0;
+}
+
+static void plan_copies(struct dm_extent *extent)
+{
+    for (size_t done = 0; done < dm_extent_size(extent); done += PIECE) {
+        uintptr_t start = extent->node.start + done;
+        batch.copies[batch.count++] =
+            (struct copy){.extent = extent,
+                          .pages = {start, dm_min(start + PIECE, extent->node.end)},
+                          .from = bytes_of(extent) + done,
+                          .guard = worth_guarding(extent)};
+    }
+    batch.bytes += dm_extent_size(extent);
+}
+
+static void make_copy(size_t index)
+{
+    struct copy *copy = &batch.copies[index];
+
+    copy->result = dm_uffd_fill(copy->pages, copy->from, copy->guard, &copy->met);
+}
+
+/* No event is read until both threads are done, so the guard covers both. */
+static void make_copies(void)
+{
+    if (batch.bytes > 2 * PIECE) {
+        dm_aide_share(batch.count, make_copy);
+        return;
+    }
+    for (size_t i = 0; i < batch.count; i++)
+        make_copy(i);
+}
+
+/* Returns whether any extent has left its queue. */
+static bool conclude_copies(void)
+{
+    bool any = false;
+
+    for (const struct copy *copy = batch.copies; copy < batch.copies + batch.count;) {
+        struct copy all = *copy;
+
+        while (++copy < batch.copies + batch.count && copy->extent == all.extent) {
+            all.met |= copy->met;
+            all.result = all.result < 0 ? all.result : copy->result;
+        }
+        if (all.result == 0)
+            note_installed(all.extent, false, all.guard, all.met);
+        any |= handle(all.extent, all.result);
+    }
+    return any;
+}
+
 bool dm_install_run(void)
 {
-    size_t done = 0;
+    size_t moved = 0;
 
-    for (struct dm_extent *extent;
-         done < DM_WINDOW && (extent = dm_queue_first(DM_QUEUE_INSTALL)) != NULL;) {
-        if (!handle(extent, install(extent)))
+    batch.count = 0;
+    batch.bytes = 0;
+    DM_LIST_EACH(extent, &dm_space.queues[DM_QUEUE_INSTALL], struct dm_extent, work) {
+        if (moved + batch.bytes >= DM_WINDOW || batch.count + DM_WINDOW / PIECE > COPIES_MAX)
             break;
-        done += dm_extent_size(extent);
+        dm_install_prepare(extent);
+        long result = install_by_move(extent);
+        if (result == -EINVAL)
+            plan_copies(extent);
+        else if (handle(extent, result))
+            moved += dm_extent_size(extent);
+        else
+            break;
     }
-    return done != 0;
+    make_copies();
+    return conclude_copies() || moved != 0;
 }

@@ -5,29 +5,44 @@
 #include "pager/install.h"
 #include "pager/loop.h"
 #include "pager/stages.h"
+#include "pager/stock.h"
 #include "pager/timers.h"
 #include "pager/transfer.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/tally.h"
 
-/* Enough to keep the disk busy. More would only delay the checksums, and the next fault's read. */
+/*
+ * Enough to keep the disk busy. More would only delay the checksums, and the next fault's read:
+ * some disks report no read as complete until they have done all that they were given.
+ */
 #define URGENT_BYTES (6 * DM_WINDOW)
 #define URGENT_COUNT 16
-#define BACKGROUND_BYTES (3 * DM_WINDOW)
+#define BACKGROUND_BYTES (2 * DM_WINDOW)
 #define BACKGROUND_COUNT 4
 
-#define STARTS_A_TURN 6
-#define CLEARING_SHARE 3
+/* For pages that are copied, which is slower than the disk; and toward the end of any load. */
+#define SHALLOW_BYTES (2 * DM_WINDOW)
 
-/* A read this small need not wait for large ones to complete. */
+/* For a load that has so much to go that one more of those delays is nothing beside it. */
+#define DEEP_BYTES (12 * DM_WINDOW)
+#define LONG_LOAD (8 * DEEP_BYTES)
+
+#define STARTS_A_TURN 6
+
+/* A load this small need not wait for large ones to complete. */
 #define SMALL (256 * DM_KIB)
 
+/* Time to install what a thread waited for, and for the thread to run or to fault again. */
+#define RIGHT_OF_WAY (250 * DM_MICROSECOND)
+
 static struct dm_patience patience[2];
+static uint64_t background_from;
 
 void dm_load_init(void)
 {
     patience[0] = patience[1] = (struct dm_patience){0};
+    background_from = 0;
 }
 
 struct dm_checksum dm_image_checksum(uintptr_t data, size_t size)
@@ -73,6 +88,8 @@ static void conclude(struct dm_image *image, const struct dm_io *io, size_t offs
     size_t got = dm_min(dm_less(io->done, offset), image->size);
     long result = got < image->size && io->error < 0 ? io->error : verify(image, got);
 
+    if (io->urgent)
+        background_from = dm_now() + RIGHT_OF_WAY;
     image->reading = false;
     image->alone = io->error < 0 && image->size < io->size;
     if (result < 0)
@@ -138,25 +155,10 @@ static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first)
     }
 }
 
-/*
- * Clearing a new huge page takes longer than reading into it. The ring gives that to one thread, so
- * this one, which also checks and installs, takes a share.
- */
-static bool is_costly(enum dm_queue queue)
-{
-    static unsigned reads;
-
-    if (dm_frames_have_spare() || (dm_load_in_flight() == 0 && dm_queue_first(queue) == NULL))
-        return false;
-    return queue != DM_QUEUE_READ_URGENT || ++reads % CLEARING_SHARE != 0;
-}
-
 static bool start_read(enum dm_queue queue, struct dm_extent *extent)
 {
     struct dm_transfer *transfer = gather(queue, extent->image);
     bool whole = extent->image->size == DM_WINDOW;
-
-    transfer->io.costly = whole && is_costly(queue);
     struct dm_ram ram =
         dm_ram_take_staging(whole ? DM_FRAME_HUGE : DM_FRAME_BUFFER, transfer->io.size);
     size_t offset = 0;
@@ -166,8 +168,7 @@ static bool start_read(enum dm_queue queue, struct dm_extent *extent)
         dm_defer(extent);
         return true;
     }
-    DM_TRANSFER_EACH(image, transfer)
-    {
+    DM_TRANSFER_EACH(image, transfer) {
         dm_image_set_ram(image, dm_ram_part(ram, offset));
         image->huge = image->reading = true;
         offset += image->size;
@@ -177,17 +178,52 @@ static bool start_read(enum dm_queue queue, struct dm_extent *extent)
     return true;
 }
 
-static bool is_full(bool urgent, size_t size)
+/* It tapers off, so that little is left to check when the disk is done. */
+static size_t urgent_depth(const struct dm_image *next)
+{
+    size_t read = dm_transfers_in_flight(false, true).bytes + dm_transfers_unchecked();
+    size_t unread = dm_less(dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING), read);
+
+    if (next->size < DM_WINDOW)
+        return SHALLOW_BYTES;
+    return unread >= LONG_LOAD ? DEEP_BYTES : dm_min(dm_max(unread, SHALLOW_BYTES), URGENT_BYTES);
+}
+
+static bool is_small_load(const struct dm_extent *extent)
+{
+    const struct dm_member *member = DM_OWNER(extent->members.next, struct dm_member, in_extent);
+
+    return member->group->bytes[DM_COMING] <= SMALL;
+}
+
+/* Whether the read that starts with `extent` has to wait for others. */
+static bool is_full(bool urgent, const struct dm_extent *extent)
 {
     struct dm_flight waited_for = dm_transfers_in_flight(false, true);
     struct dm_flight background = dm_transfers_in_flight(false, false);
+    size_t unchecked = dm_transfers_unchecked();
 
-    if (urgent)
-        return waited_for.count >= URGENT_COUNT ||
-               (size > SMALL && waited_for.bytes >= URGENT_BYTES) ||
-               waited_for.bytes >= URGENT_BYTES + DM_WINDOW;
-    return waited_for.count != 0 || background.count >= BACKGROUND_COUNT ||
-           background.bytes >= BACKGROUND_BYTES;
+    if (!urgent)
+        return background.count >= BACKGROUND_COUNT || background.bytes >= BACKGROUND_BYTES ||
+               unchecked > BACKGROUND_BYTES;
+    return waited_for.count >= URGENT_COUNT ||
+           (!is_small_load(extent) && (waited_for.bytes >= urgent_depth(extent->image) ||
+                                       unchecked > urgent_depth(extent->image)));
+}
+
+/* How many huge pages the first `bytes` of a queue are read into. */
+static size_t windows_next(enum dm_queue queue, size_t bytes)
+{
+    size_t windows = 0;
+    size_t looked_at = 0;
+
+    DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
+        if (extent->place == DM_AWAY || extent->source != NULL)
+            windows += dm_extent_size(extent) / DM_WINDOW;
+        if (++looked_at > bytes / DM_WINDOW)
+            break;
+    }
+    return dm_min(windows, bytes / DM_WINDOW);
 }
 
 static bool start_next(enum dm_queue queue)
@@ -198,10 +234,24 @@ static bool start_next(enum dm_queue queue)
     if (extent == NULL)
         return false;
     size_t size = extent->place == DM_AWAY ? extent->image->size : dm_extent_size(extent);
-    if ((extent->place == DM_AWAY && is_full(urgent, size)) ||
+    if ((extent->place == DM_AWAY && is_full(urgent, extent)) ||
         !dm_balance_has_room(&patience[urgent], 1U << extent->pool, size))
         return false;
-    return extent->place == DM_AWAY ? start_read(queue, extent) : dm_install_zeros(extent);
+    if (extent->place != DM_AWAY)
+        return dm_install_zeros(extent);
+    /* A fault would have to wait while this thread cleared a page for the background. */
+    if (!urgent && size == DM_WINDOW && dm_frames_spare() == 0 && dm_stock_up(1))
+        return false;
+    return start_read(queue, extent);
+}
+
+static bool background_may_run(void)
+{
+    if (dm_queue_first(DM_QUEUE_READ_BACKGROUND) == NULL || dm_transfers_are_awaited())
+        return false;
+    if (dm_space.now < background_from)
+        dm_wake_by(background_from);
+    return dm_space.now >= background_from;
 }
 
 bool dm_load_run(void)
@@ -210,11 +260,17 @@ bool dm_load_run(void)
     if (dm_queue_first(DM_QUEUE_INSTALL) != NULL)
         return false;
 
-    enum dm_queue queue = dm_queue_first(DM_QUEUE_READ_URGENT) != NULL ? DM_QUEUE_READ_URGENT
-                                                                       : DM_QUEUE_READ_BACKGROUND;
-    int started = 0;
+    bool urgent = dm_queue_first(DM_QUEUE_READ_URGENT) != NULL;
+    enum dm_queue queue = urgent ? DM_QUEUE_READ_URGENT : DM_QUEUE_READ_BACKGROUND;
+    size_t started = 0;
+
+    if (!urgent && !background_may_run())
+        return false;
     while (started < STARTS_A_TURN && start_next(queue))
         started++;
+    /* What is leaving gives its pages to the stock. */
+    (void)dm_stock_up(dm_less(windows_next(queue, urgent ? DEEP_BYTES : 2 * BACKGROUND_BYTES),
+                              dm_space_sum(DM_ALL_POOLS, DM_LEAVING, DM_LEAVING) / DM_WINDOW));
     return started != 0;
 }
 
@@ -227,5 +283,6 @@ bool dm_load_is_brief(void)
 
 size_t dm_load_in_flight(void)
 {
-    return dm_transfers_in_flight(false, true).count + dm_transfers_in_flight(false, false).count;
+    return dm_transfers_in_flight(false, true).count + dm_transfers_in_flight(false, false).count +
+           (dm_transfers_unchecked() != 0);
 }

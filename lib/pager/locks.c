@@ -53,7 +53,7 @@ static unsigned kinds_over(struct dm_range range)
     unsigned kinds = 0;
 
     LOCKS_EACH(lock, range)
-    kinds |= lock->kinds;
+        kinds |= lock->kinds;
     return kinds;
 }
 
@@ -165,7 +165,7 @@ static void refresh(struct dm_range pages)
     each_group(pages, refresh_group, NULL);
     rank_map_units(pages);
     LOCKS_EACH(lock, pages)
-    steer(lock);
+        steer(lock);
 }
 
 static void free_lock(struct lock *lock)
@@ -194,22 +194,20 @@ void dm_locks_carry(struct dm_range pages, uintptr_t to)
 
 void dm_locks_clear(void)
 {
-    LOCKED_EACH(group)
-    {
+    LOCKED_EACH(group) {
         group->flags &= ~(unsigned)DMEM_GROUP_SOFTLOCK;
         dm_locks_group_changed(group);
     }
     LOCKS_EACH(lock, DM_EVERYWHERE)
-    lock->kinds = 0;
+        lock->kinds = 0;
     dm_locks_carry(DM_EVERYWHERE, 0);
 }
 
 void dm_locks_review(void)
 {
     LOCKED_EACH(group)
-    rank_group(group);
-    LOCKS_EACH(lock, DM_EVERYWHERE)
-    {
+        rank_group(group);
+    LOCKS_EACH(lock, DM_EVERYWHERE) {
         rank_map_units(dm_node_range(&lock->node));
         steer(lock);
     }
@@ -229,15 +227,13 @@ bool dm_unit_restore(struct dm_unit *unit, size_t *room, enum dm_urgency urgency
 
 void dm_locks_restore(enum dm_tier tier, size_t *room, enum dm_urgency urgency)
 {
-    LOCKED_EACH(group)
-    {
+    LOCKED_EACH(group) {
         if (group->unit.tier != tier || dm_group_filled(group) > *room || group->evicting)
             continue;
         dm_group_set_piecewise(group, false);
         (void)dm_unit_restore(&group->unit, room, urgency);
     }
-    LOCKS_EACH(lock, DM_EVERYWHERE)
-    {
+    LOCKS_EACH(lock, DM_EVERYWHERE) {
         DM_TREE_EACH(extent, &dm_space.extents, dm_node_range(&lock->node), struct dm_extent) {
             if (map_unit(extent) != NULL && map_unit(extent)->tier == tier)
                 (void)dm_unit_restore(map_unit(extent), room, urgency);
@@ -251,9 +247,9 @@ static size_t locked_bytes(unsigned kinds)
     size_t bytes = 0;
 
     LOCKED_EACH(group)
-    bytes += group->lock_kinds & kinds ? dm_tally_sum(group->bytes, DM_UNTOUCHED, DM_STUCK) : 0;
+        bytes += group->lock_kinds & kinds ? dm_tally_sum(group->bytes, DM_UNTOUCHED, DM_STUCK) : 0;
     LOCKS_EACH(lock, DM_EVERYWHERE)
-    bytes += lock->kinds & kinds ? lock->loose : 0;
+        bytes += lock->kinds & kinds ? lock->loose : 0;
     return bytes;
 }
 
@@ -286,8 +282,7 @@ dmem_result dm_locks_check_allowance(const struct dm_group *group, struct dm_err
 
 static struct lock *find(uintptr_t name)
 {
-    LOCKS_EACH(lock, dm_point(name))
-    {
+    LOCKS_EACH(lock, dm_point(name)) {
         if (lock->name == name)
             return lock;
     }
@@ -393,8 +388,7 @@ void dm_locks_recall_loose(struct dm_range range)
         struct dm_visit visit;
 
         dm_visit_begin(&visit);
-        LOCKS_EACH(lock, range)
-        {
+        LOCKS_EACH(lock, range) {
             struct dm_range rest = dm_common(range, dm_node_range(&lock->node));
             if (tier_of(lock->kinds) != DM_TIER_PLAIN && next_gap(&rest, &gap))
                 break;

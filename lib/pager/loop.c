@@ -1,5 +1,6 @@
 #include "pager/loop.h"
 
+#include "os/aide.h"
 #include "os/io.h"
 #include "os/sys.h"
 #include "os/uffd.h"
@@ -16,6 +17,7 @@
 
 /* Waking a thread costs more than this, and one fault or call is often followed by another. */
 #define SPIN (60 * DM_MICROSECOND)
+#define BUSY_SPELL (4 * SPIN)
 
 /* A fast disk reads a window in this time, of which a wake-up would be a large part. */
 #define SPIN_FOR_READ (500 * DM_MICROSECOND)
@@ -162,7 +164,9 @@ static bool run_stages(void)
     if (dm_remap_owes())
         return busy;
     take_posted();
-    busy |= dm_io_reap();
+    while (dm_io_reap())
+        busy = true;
+    busy |= dm_aide_reap();
     busy |= dm_workers_reap(&dm_pager.chores);
     busy |= dm_timers_run();
     busy |= dm_install_run();
@@ -172,6 +176,7 @@ static bool run_stages(void)
     busy |= dm_balance_run();
     busy |= dm_drop_run();
     busy |= dm_load_run();
+    busy |= dm_transfers_run();
     if (dm_install_run() || dm_adjust_run())
         return true;
     busy |= dm_park_run();
@@ -243,26 +248,44 @@ static bool spin_for_news(struct pollfd watched[3], uint64_t until)
     return news || atomic_load(&loop.posted) != NULL;
 }
 
+/* A thread that was just woken may be waiting for this processor, so spin only in a busy spell. */
+static uint64_t spin_time(uint64_t slept)
+{
+    if (atomic_load(&dm_pager.frozen) || !dm_spinning_helps())
+        return 0;
+    if (dm_load_is_brief())
+        return SPIN_FOR_READ;
+    return slept < BUSY_SPELL ? SPIN : 0;
+}
+
 void dm_loop_serve_faults(void *unused)
 {
     uint64_t spin_until = 0;
+    uint64_t slept = 0;
 
     (void)unused;
     for (;;) {
         (void)pthread_mutex_lock(&loop.lock);
         if (dm_pager.stopping)
             break;
+
         uint64_t deadline = loop.asleep_until = turn();
         bool frozen = atomic_load(&dm_pager.frozen);
         struct pollfd watched[3] = {{dm_pager.bell, POLLIN, 0},
                                     {dm_uffd_fd(), POLLIN, 0},
                                     {frozen ? -1 : dm_io_ring_fd(), POLLIN, 0}};
-        uint64_t spin = dm_load_is_brief() ? SPIN_FOR_READ : SPIN;
+        uint64_t spin = spin_time(slept);
+        bool reading = dm_load_is_brief();
         unlock_for_visitors();
-        if (deadline == 0)
-            spin_until = frozen || !dm_spinning_helps() ? 0 : dm_now() + spin;
-        else if (frozen || !spin_for_news(watched, dm_min(spin_until, deadline)))
+
+        uint64_t since = dm_now();
+        if (deadline == 0) {
+            spin_until = since + spin;
+            continue;
+        }
+        if (frozen || !spin_for_news(watched, dm_min(spin_until, deadline)))
             (void)wait_for_news(watched, deadline);
+        slept = reading ? slept : dm_now() - since;
     }
     (void)pthread_mutex_unlock(&loop.lock);
 }

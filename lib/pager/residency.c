@@ -4,6 +4,7 @@
 #include "pager/calls.h"
 #include "pager/focus.h"
 #include "pager/stages.h"
+#include "pager/stock.h"
 #include "space/group.h"
 #include "space/tally.h"
 
@@ -41,7 +42,7 @@ static bool step_working_set(struct dm_task *task)
     }
     if (!dm_aftermath_is_over(&resize->aftermath))
         return false;
-    dm_frames_trim();
+    dm_stock_trim();
     return true;
 }
 

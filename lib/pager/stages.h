@@ -34,6 +34,9 @@ bool dm_load_run(void);
 size_t dm_load_in_flight(void);
 bool dm_load_is_brief(void); /* a thread waits for no more than one window */
 
+/* transfer.c: checks one read that is complete. */
+bool dm_transfers_run(void);
+
 /* park.c: moves pages aside. */
 bool dm_park_run(void);
 

@@ -1,5 +1,6 @@
 #include "pager/start.h"
 
+#include "os/aide.h"
 #include "os/descriptors.h"
 #include "os/io.h"
 #include "os/maps.h"
@@ -27,6 +28,7 @@
 #include "pager/save.h"
 #include "pager/settle.h"
 #include "pager/stages.h"
+#include "pager/stock.h"
 #include "pager/timers.h"
 #include "pager/transfer.h"
 #include "space/tally.h"
@@ -65,6 +67,8 @@ static int start_crew(void)
         result = dm_workers_start(&dm_pager.chores, "dmem-chore", 2);
     if (result == 0)
         result = dm_remap_start();
+    if (result == 0)
+        result = dm_aide_start();
     if (result == 0 && dm_pager.settings.companion != NULL && threads.companion.stack == NULL)
         result = dm_thread_start(&threads.companion, "dmem-link", run_companion, NULL);
     atomic_store(&dm_pager.crew_ready, result == 0);
@@ -154,6 +158,7 @@ static dmem_result boot(struct dm_error *error)
         result = open_bell(&dm_pager.companion_bell);
     dm_remap_init();
     dm_io_init(dm_pager.bell);
+    dm_aide_init(dm_pager.bell);
     dm_workers_init(&dm_pager.chores, dm_pager.bell);
 
     dmem_result probed = result == 0 && !threads.child ? probe(error) : DMEM_OK;
@@ -207,6 +212,7 @@ static void end_threads(void)
     dm_thread_join(&threads.companion);
     dm_thread_join(&threads.faults);
     dm_remap_stop();
+    dm_aide_stop();
     dm_workers_stop(&dm_pager.chores);
     dm_io_stop();
     dm_recorder_stop();
@@ -284,6 +290,7 @@ static void init_records(void)
     dm_balance_init();
     dm_cache_share_init();
     dm_transfers_init();
+    dm_stock_init();
     dm_chores_init();
     dm_timers_init();
     dm_origins_init();

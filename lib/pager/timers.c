@@ -6,6 +6,7 @@
 #include "pager/save.h"
 #include "pager/settle.h"
 #include "pager/stages.h"
+#include "pager/stock.h"
 #include "space/group.h"
 #include "space/tally.h"
 
@@ -139,8 +140,8 @@ bool dm_timers_run(void)
     /* Tidying would hold up the reads and writes that are under way. */
     if (dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) == 0)
         dm_wake_by(dm_store_tidy(dm_space.now));
-    if (goes_off(&timers.spares_until, dm_frames_can_trim() && dm_load_in_flight() == 0,
+    if (goes_off(&timers.spares_until, dm_stock_can_trim() && dm_load_in_flight() == 0,
                  SPARES_TIME))
-        dm_frames_trim();
+        dm_stock_trim();
     return busy;
 }

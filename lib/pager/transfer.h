@@ -7,7 +7,7 @@
 
 struct dm_transfer {
     struct dm_io io;
-    struct dm_list link; /* among those in flight */
+    struct dm_list link; /* among those in flight, or landed */
     struct dm_list images;
     /* Takes in the outcome for one image, which starts `offset` bytes in. */
     void (*conclude)(struct dm_image *image, const struct dm_io *io, size_t offset);
@@ -31,6 +31,12 @@ void dm_transfer_cancel(struct dm_transfer *transfer);
     DM_LIST_EACH(image, &(transfer)->images, struct dm_image, link)
 
 struct dm_flight dm_transfers_in_flight(bool write, bool urgent);
+
+/* The bytes of reads that are complete, and not concluded yet. */
+size_t dm_transfers_unchecked(void);
+
+/* Whether an urgent read has still to be concluded. */
+bool dm_transfers_are_awaited(void);
 
 /* In a forked child, where they will never complete. */
 void dm_transfers_abandon(void);

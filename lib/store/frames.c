@@ -146,9 +146,9 @@ struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size)
     return take_part(kind, size, take_staging_frame);
 }
 
-bool dm_frames_have_spare(void)
+size_t dm_frames_spare(void)
 {
-    return frames.spare_count != 0;
+    return frames.spare_count;
 }
 
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset)
@@ -205,14 +205,14 @@ size_t dm_frames_remapped(void)
     return frames.remapped;
 }
 
-bool dm_frames_can_trim(void)
+bool dm_frames_have_buffered(void)
 {
-    return frames.spare_count > (frames.buffered ? 1 : 0);
+    return frames.buffered;
 }
 
-void dm_frames_trim(void)
+void dm_frames_trim(size_t keep)
 {
-    while (dm_frames_can_trim()) {
+    while (frames.spare_count > keep) {
         frames.spare_count--;
         retire(start_using(frames.spares.next, DM_FRAME_HUGE), false);
     }
@@ -221,7 +221,7 @@ void dm_frames_trim(void)
 void dm_frames_before_fork(void)
 {
     frames.buffered = false;
-    dm_frames_trim();
+    dm_frames_trim(0);
     frames.filling[DM_FRAME_BUFFER] = NULL;
     frames.epoch++;
 }

@@ -32,8 +32,8 @@ struct dm_ram dm_ram_take_empty(enum dm_frame_kind kind, size_t size);
 /* Takes `size` bytes to read into, in a huge page that is already there if one is spare. */
 struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size);
 
-/* Whether the next whole frame of staging has its page already. */
-bool dm_frames_have_spare(void);
+/* How many frames of staging have their page already. */
+size_t dm_frames_spare(void);
 
 /* Makes another user, of the part that starts `offset` bytes in. */
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset);
@@ -49,9 +49,11 @@ enum dm_frame_kind dm_ram_kind(struct dm_ram ram);
 /* How many parts of REMAPPED frames are in use. Each may cost two of the process's mappings. */
 size_t dm_frames_remapped(void);
 
-/* Frees the spare huge pages, but for one if any has served as a buffer. */
-void dm_frames_trim(void);
-bool dm_frames_can_trim(void);
+/* Whether any frame has served as a buffer. */
+bool dm_frames_have_buffered(void);
+
+/* Frees all but `keep` of the spare huge pages. */
+void dm_frames_trim(size_t keep);
 
 /* Pages that a child shares are split when they are written, so none of these is used again. */
 void dm_frames_before_fork(void);
