@@ -12,6 +12,9 @@
 #define PATIENCE (2 * DM_SECOND)
 #define COOLING_WAIT (20 * DM_MILLISECOND)
 
+/* More extents than this cannot be moved aside in that time, so nobody waits for them. */
+#define COOLING_EXTENTS 256
+
 /* A burst may stay above a pool's target for this long. */
 #define TRIM_DELAY (100 * DM_MILLISECOND)
 
@@ -313,6 +316,17 @@ bool dm_balance_has_room(struct dm_patience *patience, unsigned pools, size_t si
     return true;
 }
 
+static bool cools_in_time(const struct dm_unit *unit)
+{
+    size_t extents = 0;
+
+    DM_UNIT_EACH(member, unit) {
+        if (member->extent->tally == DM_TO_COOL && ++extents > COOLING_EXTENTS)
+            return false;
+    }
+    return true;
+}
+
 bool dm_balance_has_cooled(uint64_t *deadline)
 {
     struct dm_search search = {DM_ALL_POOLS,   0,   DM_LEVEL_CLEANING, DM_LEVEL_COOLING,
@@ -326,7 +340,7 @@ bool dm_balance_has_cooled(uint64_t *deadline)
     if (next == NULL || dm_unit_sum(next, DM_TO_COOL, DM_TO_COOL) == 0)
         return true;
     if (*deadline == 0)
-        *deadline = dm_space.now + COOLING_WAIT;
+        *deadline = dm_space.now + (cools_in_time(next) ? COOLING_WAIT : 0);
     dm_wake_by(*deadline);
     return dm_space.now >= *deadline;
 }

@@ -93,6 +93,7 @@ bool dm_drop_run(void)
 {
     size_t done = 0;
 
+    dm_frames_batch(true);
     for (struct dm_extent *extent;
          done < DROP_BYTES && (extent = dm_queue_first(DM_QUEUE_DROP)) != NULL;) {
         done += dm_extent_size(extent);
@@ -101,6 +102,7 @@ bool dm_drop_run(void)
         else
             drop(extent);
     }
+    dm_frames_batch(false);
     return done != 0;
 }
 

@@ -41,6 +41,8 @@ static struct {
     struct dm_frame *filling[DM_FRAME_REMAPPED + 1];
     size_t remapped;
     uint64_t epoch;
+    bool batching;
+    struct dm_range unfreed; /* parts that were given back in this batch */
 } frames;
 
 void dm_frames_init(bool huge_pages)
@@ -158,6 +160,30 @@ struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset)
     return (struct dm_ram){ram.frame, ram.address + offset};
 }
 
+static void free_unfreed(void)
+{
+    if (frames.unfreed.start < frames.unfreed.end)
+        (void)dm_memory_drop(frames.unfreed.start, frames.unfreed.end - frames.unfreed.start);
+    frames.unfreed = (struct dm_range){0, 0};
+}
+
+static void free_part(uintptr_t address, size_t size)
+{
+    if (address != frames.unfreed.end || address % DM_WINDOW == 0) {
+        free_unfreed();
+        frames.unfreed.start = address;
+    }
+    frames.unfreed.end = address + size;
+    if (!frames.batching)
+        free_unfreed();
+}
+
+void dm_frames_batch(bool batching)
+{
+    frames.batching = batching;
+    free_unfreed();
+}
+
 static void retire(struct dm_frame *frame, bool intact)
 {
     struct supply *supply = supply_of(frame->kind);
@@ -170,6 +196,8 @@ static void retire(struct dm_frame *frame, bool intact)
         frames.spare_count++;
         return;
     }
+    if (frames.unfreed.start - frame->base < DM_WINDOW)
+        frames.unfreed = (struct dm_range){0, 0};
     /* A frame that cannot be emptied is not used again. */
     long result = frame->kind == DM_FRAME_REMAPPED ? dm_memory_renew(frame->base, DM_WINDOW)
                                                    : dm_memory_drop(frame->base, DM_WINDOW);
@@ -189,7 +217,7 @@ void dm_ram_release(struct dm_ram *ram, size_t size, bool intact)
     if (--frame->users == 0)
         retire(frame, intact);
     else if (frame->kind == DM_FRAME_SMALL)
-        (void)dm_memory_drop(ram->address, size);
+        free_part(ram->address, size);
     else if (frame->kind == DM_FRAME_REMAPPED && size != 0)
         (void)dm_memory_renew(ram->address, size);
     *ram = (struct dm_ram){0};

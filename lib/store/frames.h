@@ -44,6 +44,12 @@ struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset);
  */
 void dm_ram_release(struct dm_ram *ram, size_t size, bool intact);
 
+/*
+ * Each call to free small pages interrupts the other processors. During a batch, neighbouring parts
+ * that are given back are freed together. No RAM may be taken meanwhile.
+ */
+void dm_frames_batch(bool batching);
+
 enum dm_frame_kind dm_ram_kind(struct dm_ram ram);
 
 /* How many parts of REMAPPED frames are in use. Each may cost two of the process's mappings. */
