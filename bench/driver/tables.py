@@ -77,7 +77,8 @@ def _against_raw(case, method):
 def _wide(group):
     """A row for each method."""
     columns = _columns(group)
-    has_raw = any(method["name"] == "raw" for case in group for method in case["methods"])
+    has_raw = any(method["name"] == "raw" and "total" in case["measures"]
+                  for case in group for method in case["methods"])
     header = [""] + [f"{measure} {statistic}" if statistic.startswith("p") else
                      "n" if statistic == "n" else measure for measure, statistic in columns]
 

@@ -1,8 +1,11 @@
 /* Faults on small groups, first on an idle disk and then while a large group is prefetched. */
 #include "data.h"
 #include "observe.h"
+#include "threads.h"
 
+#include <stdatomic.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 struct small_groups {
     char *memory;
@@ -75,4 +78,66 @@ void bench_prefetch(void)
         evict_used(&small);
     }
     free(small.groups);
+}
+
+/* ---- The same on the bare disk: small direct reads, beside a thread that makes large ones ---- */
+
+struct bulk {
+    int fd;
+    char *memory;
+    size_t size;
+    atomic_bool done;
+};
+
+/* As much at a time as a prefetch has in flight, and like it into new pages. */
+static void *read_in_bulk(void *context)
+{
+    struct bulk *bulk = context;
+
+    for (size_t done = 0; done < bulk->size; done += 2 * HUGE_PAGE) {
+        size_t step = least(bulk->size - done, 2 * HUGE_PAGE);
+
+        MUST_SYS(pread(bulk->fd, bulk->memory + done, step, (off_t)done) == (ssize_t)step);
+    }
+    bulk->done = true;
+    return NULL;
+}
+
+static void read_small(int fd, char *buffer, size_t size, size_t index, const char *measure)
+{
+    struct stopwatch watch;
+
+    sleep_for(parameter("pause"));
+    watch = stopwatch_start();
+    MUST_SYS(pread(fd, buffer, size, (off_t)(index * size)) == (ssize_t)size);
+    stopwatch_report(watch, measure, 1);
+    verify(buffer, size, index * size);
+}
+
+void bench_raw_prefetch(void)
+{
+    size_t count = parameter("groups");
+    size_t small = parameter("small");
+    struct bulk bulk = {.size = parameter("size")};
+    char *buffer = map_huge(round_up(small, HUGE_PAGE));
+    int fd = pattern_file(count * small);
+
+    need_memory(bulk.size);
+    bulk.fd = pattern_file(bulk.size);
+    use_direct_io(fd);
+    use_direct_io(bulk.fd);
+    while (next_round()) {
+        pthread_t thread;
+
+        for (size_t i = 0; i < count / 4; i++)
+            read_small(fd, buffer, small, i, "idle");
+        bulk.memory = map_huge(bulk.size);
+        bulk.done = false;
+        thread = start_thread(read_in_bulk, &bulk);
+        for (size_t i = 0; i == 0 || (i < count && !bulk.done); i++)
+            read_small(fd, buffer, small, i, "prefetching");
+        MUST_SYS(pthread_join(thread, NULL) == 0);
+        verify(bulk.memory, bulk.size, 0);
+        unmap(bulk.memory, bulk.size);
+    }
 }

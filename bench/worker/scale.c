@@ -67,6 +67,12 @@ static void page_one_group(size_t size)
     struct stopwatch watch;
     dmem_group group;
 
+    /* What new pages cost anyone. A load has to get as many. */
+    watch = stopwatch_start();
+    for (size_t done = 0; done < size; done += dmem_page_size())
+        ((volatile char *)memory)[done] = 1;
+    sample("plain first touch", (double)(now() - watch.started) * MIB / (double)size);
+
     fill(memory, size, 0);
     rss_before = rss();
     watch = stopwatch_start();

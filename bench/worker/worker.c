@@ -22,11 +22,14 @@ static const struct workload {
     const char *name;
     void (*run)(void);
 } workloads[] = {
-    {"alloc", bench_alloc},       {"bytes", bench_bytes},         {"cache", bench_cache},
-    {"evict", bench_evict},       {"focus", bench_focus},         {"game", bench_game},
-    {"groups", bench_groups},     {"load", bench_load},           {"prefetch", bench_prefetch},
-    {"raw-read", bench_raw_read}, {"raw-write", bench_raw_write}, {"reads", bench_reads},
-    {"resident", bench_resident}, {"stream", bench_stream},       {"tenants", bench_tenants},
+    {"alloc", bench_alloc},       {"bytes", bench_bytes},
+    {"cache", bench_cache},       {"evict", bench_evict},
+    {"focus", bench_focus},       {"game", bench_game},
+    {"groups", bench_groups},     {"load", bench_load},
+    {"prefetch", bench_prefetch}, {"raw-prefetch", bench_raw_prefetch},
+    {"raw-read", bench_raw_read}, {"raw-write", bench_raw_write},
+    {"reads", bench_reads},       {"resident", bench_resident},
+    {"stream", bench_stream},     {"tenants", bench_tenants},
 };
 
 static char **arguments;

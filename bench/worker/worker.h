@@ -28,6 +28,7 @@ void bench_game(void);
 void bench_groups(void);
 void bench_load(void);
 void bench_prefetch(void);
+void bench_raw_prefetch(void);
 void bench_raw_read(void);
 void bench_raw_write(void);
 void bench_reads(void);
