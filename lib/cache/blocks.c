@@ -59,7 +59,8 @@ struct dm_entry *dm_block_create(struct dm_key key, unsigned holds)
     if (entry == NULL)
         return NULL;
     entry->own_slab = slab;
-    entry->block.data = dm_slabs_take(&key.cache->data, &entry->data_slab);
+    __atomic_store_n(&entry->block.data, dm_slabs_take(&key.cache->data, &entry->data_slab),
+                     __ATOMIC_RELAXED);
     if (entry->block.data == NULL) {
         dm_slabs_put(&records, slab, entry);
         return NULL;

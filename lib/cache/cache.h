@@ -25,6 +25,9 @@ static inline struct dm_entry *dm_cache_try_hold(struct dm_key key)
 
     if (entry == NULL || !atomic_load_explicit(&dm_cache_running, memory_order_relaxed))
         return NULL;
+    /* The caller's first access would otherwise start only once the swap below is over. */
+    __builtin_prefetch(__atomic_load_n(&entry->block.data, __ATOMIC_RELAXED));
+
     uint64_t serial = state / DM_SERIAL_ONE;
     while ((state & (DM_LIVE | DM_CLAIMED)) == DM_LIVE && (state & DM_HOLDS) != DM_HOLDS &&
            state / DM_SERIAL_ONE == serial)
