@@ -6,8 +6,6 @@
 #include "pager/loop.h"
 #include "space/tally.h"
 
-#define BATCH_MAX 8
-
 /* Spares are outside the working set, so they stay small beside it, and beside what is stored. */
 #define SHARE_OF_LIMIT 8
 #define SHARE_OF_STORED 32
@@ -15,7 +13,7 @@
 static struct {
     struct dm_job job;
     size_t count;
-    struct dm_ram pages[BATCH_MAX];
+    struct dm_ram pages[DM_SPARES_MAX];
 } batch;
 
 void dm_stock_init(void)
@@ -25,6 +23,7 @@ void dm_stock_init(void)
 
 static void end_batch(bool intact)
 {
+    dm_frames_expect(0);
     while (batch.count > 0)
         dm_ram_release(&batch.pages[--batch.count], DM_WINDOW, intact);
 }
@@ -53,7 +52,8 @@ bool dm_stock_up(size_t wanted)
     if (batch.count != 0 || wanted <= dm_frames_spare() || !dm_aide_is_running())
         return batch.count != 0;
 
-    size_t most = dm_min(dm_budget_limit(&dm_pager.budget) / SHARE_OF_LIMIT / DM_WINDOW, BATCH_MAX);
+    size_t most =
+        dm_min(dm_budget_limit(&dm_pager.budget) / SHARE_OF_LIMIT / DM_WINDOW, DM_SPARES_MAX);
     for (; dm_frames_spare() + batch.count < dm_min(wanted, most); batch.count++) {
         batch.pages[batch.count] = dm_ram_take_empty(DM_FRAME_HUGE, DM_WINDOW);
         if (batch.pages[batch.count].frame == NULL)
@@ -61,6 +61,7 @@ bool dm_stock_up(size_t wanted)
     }
     if (batch.count == 0)
         return false;
+    dm_frames_expect(batch.count);
     batch.job = (struct dm_job){.run = clear_pages, .finish = shelve};
     dm_aide_post(&batch.job);
     return true;

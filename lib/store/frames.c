@@ -8,9 +8,6 @@
 
 #define ARENA_SIZE (128 * DM_MIB)
 
-/* Spare huge pages save the kernel from clearing new ones. They are outside the working set. */
-#define SPARES_MAX 8
-
 struct dm_frame {
     struct dm_list link;
     uintptr_t base;
@@ -36,7 +33,7 @@ static struct {
     bool huge_pages;
     struct supply small, huge;
     struct dm_list spares;
-    size_t spare_count;
+    size_t spare_count, expected;
     bool buffered;
     struct dm_frame *filling[DM_FRAME_REMAPPED + 1];
     size_t remapped;
@@ -153,6 +150,11 @@ size_t dm_frames_spare(void)
     return frames.spare_count;
 }
 
+void dm_frames_expect(size_t count)
+{
+    frames.expected = count;
+}
+
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset)
 {
     ram.frame->users++;
@@ -191,7 +193,7 @@ static void retire(struct dm_frame *frame, bool intact)
     if (frames.filling[frame->kind] == frame)
         frames.filling[frame->kind] = NULL;
     if (supply == &frames.huge && intact && frame->epoch == frames.epoch &&
-        frames.spare_count < SPARES_MAX) {
+        frames.spare_count + frames.expected < DM_SPARES_MAX) {
         dm_list_put_last(&frames.spares, &frame->link);
         frames.spare_count++;
         return;

@@ -9,6 +9,9 @@
 
 #include "base/list.h"
 
+/* Spare huge pages save the kernel from clearing new ones. They are outside the working set. */
+#define DM_SPARES_MAX 8
+
 enum dm_frame_kind {
     DM_FRAME_SMALL,   /* small pages, moved in; each part's RAM goes when it is given back */
     DM_FRAME_HUGE,    /* a huge page, moved in or read into, for one user */
@@ -34,6 +37,9 @@ struct dm_ram dm_ram_take_staging(enum dm_frame_kind kind, size_t size);
 
 /* How many frames of staging have their page already. */
 size_t dm_frames_spare(void);
+
+/* Keeps room among them for that many, which are being cleared. */
+void dm_frames_expect(size_t count);
 
 /* Makes another user, of the part that starts `offset` bytes in. */
 struct dm_ram dm_ram_part(struct dm_ram ram, size_t offset);
