@@ -1,7 +1,9 @@
 #include "pager/focus.h"
 
 #include "pager/calls.h"
+#include "pager/demand.h"
 #include "pager/locks.h"
+#include "pager/map.h"
 #include "space/group.h"
 #include "space/tally.h"
 
@@ -26,14 +28,42 @@ bool dm_focus_is_exclusive(void)
     return (focus.cooperation & DMEM_COOP_EXCLUSIVE) != 0;
 }
 
+/* Loads a unit if it fits in `*room`, which it reduces. Returns whether it did. */
+static bool restore_unit(struct dm_unit *unit, size_t *room, enum dm_urgency urgency)
+{
+    size_t size = dm_unit_sum(unit, DM_STORED, DM_STUCK);
+
+    if (size > *room || dm_unit_group(unit)->evicting)
+        return false;
+    *room -= size;
+    if (dm_unit_sum(unit, DM_KEPT, DM_KEPT) != size || urgency == DM_URGENT)
+        dm_unit_load(unit, urgency, false);
+    return true;
+}
+
+static void restore_locked(enum dm_tier tier, size_t *room, enum dm_urgency urgency)
+{
+    DM_LOCKED_EACH(group) {
+        if (group->unit.tier != tier || dm_group_filled(group) > *room || group->evicting)
+            continue;
+        dm_group_set_piecewise(group, false);
+        (void)restore_unit(&group->unit, room, urgency);
+    }
+    DM_LOCKS_EACH(lock, DM_EVERYWHERE) {
+        DM_TREE_EACH(extent, &dm_space.extents, dm_node_range(&lock->node), struct dm_extent) {
+            if (dm_map_unit(extent) != NULL && dm_map_unit(extent)->tier == tier)
+                (void)restore_unit(dm_map_unit(extent), room, urgency);
+        }
+    }
+}
+
 static void restore_preserved(size_t *room, enum dm_urgency urgency)
 {
     focus.preserved = false;
     GROUPS_EACH(group) {
         DM_UNITS_EACH(unit, group) {
             if (unit->preserved)
-                unit->preserved =
-                    unit->tier == DM_TIER_PLAIN && !dm_unit_restore(unit, room, urgency);
+                unit->preserved = unit->tier == DM_TIER_PLAIN && !restore_unit(unit, room, urgency);
             focus.preserved |= unit->preserved;
         }
     }
@@ -43,10 +73,10 @@ static void restore(bool all, enum dm_urgency urgency)
 {
     size_t room = dm_budget_limit(&dm_pager.budget);
 
-    dm_locks_restore(DM_TIER_SOFT, &room, urgency);
+    restore_locked(DM_TIER_SOFT, &room, urgency);
     if (!all)
         return;
-    dm_locks_restore(DM_TIER_RECENT, &room, urgency);
+    restore_locked(DM_TIER_RECENT, &room, urgency);
     /* What has come back already stays. */
     if (urgency == DM_BACKGROUND)
         room = dm_less(dm_budget_limit(&dm_pager.budget), dm_balance_committed());

@@ -101,15 +101,12 @@ static dmem_result add_pages(struct dm_group *group, const struct dm_piece *piec
     dmem_result result = DMEM_OK;
 
     dm_space_cut(pages);
-    for (struct dm_range rest = pages; result == DMEM_OK && rest.start < rest.end;) {
-        struct dm_extent *next = dm_tree_next(&dm_space.extents, NULL, rest);
-        uintptr_t gap_end = next != NULL ? next->node.start : rest.end;
-        if (rest.start < gap_end)
-            result = take_over(group, piece, (struct dm_range){rest.start, gap_end}, error);
-        if (result == DMEM_OK && next != NULL && dm_member_find(group, next) == NULL)
-            dm_enrol(group, next);
-        rest.start = next != NULL ? next->node.end : rest.end;
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
+        if (dm_member_find(group, extent) == NULL)
+            dm_enrol(group, extent);
     }
+    for (struct dm_range rest = pages, gap; result == DMEM_OK && dm_space_next_gap(&rest, &gap);)
+        result = take_over(group, piece, gap, error);
     dm_holds_apply(pages);
     return result;
 }

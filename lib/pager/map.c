@@ -69,6 +69,13 @@ struct dm_group *dm_map_group(const struct dm_extent *extent)
     return dm_map_of(extent) != NULL ? dm_map_of(extent)->group : NULL;
 }
 
+struct dm_unit *dm_map_unit(struct dm_extent *extent)
+{
+    struct dm_member *member = DM_OWNER(extent->members.next, struct dm_member, in_extent);
+
+    return member->group->internal ? &member->unit : NULL;
+}
+
 /* Huge pages can be moved only into writable memory, so until then write protection stands in. */
 static void forbid_writes(const struct dm_paged_map *map)
 {

@@ -130,6 +130,9 @@ size_t dm_map_grain(const struct dm_extent *extent);
 /* The internal group of the extent's map, or null. */
 struct dm_group *dm_map_group(const struct dm_extent *extent);
 
+/* The extent's unit in that group, if it is in no group of the user's; or null. */
+struct dm_unit *dm_map_unit(struct dm_extent *extent);
+
 /* Gives a map that grows extents up to `end`, at least. Returns 0 or a negative errno. */
 long dm_map_cover(struct dm_paged_map *map, uintptr_t end);
 

@@ -19,14 +19,6 @@ size_t dm_map_room(void)
                   dm_pager.budget.pool_max[DMEM_POOL_FILE]);
 }
 
-static void cut_absent_at(uintptr_t address)
-{
-    struct dm_extent *extent = dm_extent_at(address);
-
-    if (extent != NULL && extent->place == DM_ABSENT)
-        dm_extent_split(extent, address);
-}
-
 /* As a touch would, it brings in the whole of the program's groups that have the extent. */
 static void ask_for(struct dm_extent *extent)
 {
@@ -47,8 +39,7 @@ static void ask_for(struct dm_extent *extent)
 
 void dm_map_ask(struct dm_range pages)
 {
-    cut_absent_at(dm_round_down(pages.start, DM_MAP_GRAIN));
-    cut_absent_at(dm_round_up(pages.end, DM_MAP_GRAIN));
+    dm_space_cut_absent(pages, DM_MAP_GRAIN);
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent)
         ask_for(extent);
 }

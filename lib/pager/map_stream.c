@@ -19,17 +19,12 @@
 static _Atomic bool any_passed;
 
 /* No address of a cached file is known to the program, so none is in a group or a lock. */
-static struct dm_unit *unit_of(const struct dm_extent *extent)
-{
-    return &DM_OWNER(extent->members.next, struct dm_member, in_extent)->unit;
-}
-
 static void set_tier(struct dm_range pages, enum dm_tier tier)
 {
     if (pages.start >= pages.end)
         return;
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent)
-        dm_unit_set_tier(unit_of(extent), tier);
+        dm_unit_set_tier(dm_map_unit(extent), tier);
 }
 
 static bool memory_is_short(void)
@@ -49,7 +44,7 @@ static void retire(struct dm_stream *stream)
     if (behind.start >= behind.end)
         return;
     DM_TREE_EACH(extent, &dm_space.extents, behind, struct dm_extent) {
-        struct dm_unit *unit = unit_of(extent);
+        struct dm_unit *unit = dm_map_unit(extent);
         if (extent->node.end > behind.end)
             break;
         stream->kept.start = extent->node.end;

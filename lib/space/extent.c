@@ -104,6 +104,17 @@ void dm_space_cut(struct dm_range pages)
     cut_at(pages.end);
 }
 
+void dm_space_cut_absent(struct dm_range pages, size_t grain)
+{
+    uintptr_t ends[] = {dm_round_up(pages.end, grain), dm_round_down(pages.start, grain)};
+
+    for (size_t i = 0; i < DM_COUNT(ends); i++) {
+        struct dm_extent *extent = dm_extent_at(ends[i]);
+        if (extent != NULL && extent->place == DM_ABSENT)
+            dm_extent_split(extent, ends[i]);
+    }
+}
+
 struct dm_extent *dm_extent_carve(struct dm_extent *extent, uintptr_t address, size_t grain)
 {
     struct dm_range part = dm_pages_around(dm_point(address), grain);
@@ -221,4 +232,28 @@ bool dm_space_covers(struct dm_range pages)
         pages.start = extent->node.end;
     }
     return true;
+}
+
+bool dm_space_next_run(struct dm_range *run)
+{
+    const struct dm_extent *extent =
+        dm_tree_next(&dm_space.extents, NULL, (struct dm_range){run->end, UINTPTR_MAX});
+
+    if (extent == NULL)
+        return false;
+    for (run->start = extent->node.start; extent != NULL; extent = dm_extent_at(run->end))
+        run->end = extent->node.end;
+    return true;
+}
+
+bool dm_space_next_gap(struct dm_range *rest, struct dm_range *gap)
+{
+    while (rest->start < rest->end) {
+        const struct dm_extent *next = dm_tree_next(&dm_space.extents, NULL, *rest);
+        *gap = (struct dm_range){rest->start, next != NULL ? next->node.start : rest->end};
+        rest->start = next != NULL ? next->node.end : rest->end;
+        if (gap->start < gap->end)
+            return true;
+    }
+    return false;
 }

@@ -14,8 +14,10 @@ void dm_extent_split(struct dm_extent *extent, uintptr_t address);
 /* Splits whatever extents cross the ends of a range. */
 void dm_space_cut(struct dm_range pages);
 
-/* Splits off the part of an ABSENT extent around `address` that is loaded at once, and returns it.
- */
+/* Splits the ABSENT ones, which may be vast, where the grains around a range end. */
+void dm_space_cut_absent(struct dm_range pages, size_t grain);
+
+/* Does that for one address of an extent, and returns the part that has it. */
 struct dm_extent *dm_extent_carve(struct dm_extent *extent, uintptr_t address, size_t grain);
 
 /* Joins it with the neighbours that are like it. Returns the extent that results. */
@@ -32,5 +34,11 @@ void dm_extent_soil(struct dm_extent *extent);
 
 /* Whether extents cover all of a range. */
 bool dm_space_covers(struct dm_range pages);
+
+/* Moves `*run` on to the next run of adjacent extents. */
+bool dm_space_next_run(struct dm_range *run);
+
+/* The first run of pages of `*rest` that is in no extent, which `*rest` then starts after. */
+bool dm_space_next_gap(struct dm_range *rest, struct dm_range *gap);
 
 #endif

@@ -46,22 +46,11 @@ bool dm_holds_overlap(struct dm_range pages)
     return dm_tree_next(&dm_space.holds, NULL, pages) != NULL;
 }
 
-/* An ABSENT extent may be huge, and only the windows that are held must come in. */
-static void carve_held(struct dm_range pages)
-{
-    DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
-        uintptr_t ends[] = {run->node.start, run->node.end - 1};
-        for (size_t i = 0; i < DM_COUNT(ends); i++) {
-            struct dm_extent *extent = dm_extent_at(ends[i]);
-            if (extent != NULL)
-                (void)dm_extent_carve(extent, ends[i], DM_WINDOW);
-        }
-    }
-}
-
 void dm_holds_apply(struct dm_range pages)
 {
-    carve_held(pages);
+    /* Only the windows that are held must come in. */
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run)
+        dm_space_cut_absent(dm_node_range(&run->node), DM_WINDOW);
     /* An extent that was split while it was held passed that on to all its parts. */
     DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(pages, DM_WINDOW), struct dm_extent) {
         bool held = dm_holds_overlap(dm_extent_range(extent));

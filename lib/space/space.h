@@ -209,6 +209,9 @@ extern struct dm_space dm_space;
 
 void dm_space_init(void);
 
+#define DM_EXTENTS_EACH(extent) \
+    DM_TREE_EACH(extent, &dm_space.extents, DM_EVERYWHERE, struct dm_extent)
+
 #define DM_MEMBERS_EACH(member, extent) \
     DM_LIST_EACH(member, &(extent)->members, struct dm_member, in_extent)
 
