@@ -4,6 +4,7 @@
 
 #include <criterion/criterion.h>
 #include <errno.h>
+#include <stdio.h>
 
 #define WINDOW DM_WINDOW
 
@@ -149,6 +150,54 @@ Test(alloc, an_evicted_group_goes_on_allocating_and_freeing)
     CHECK_BYTES(first, 100, 3);
     CHECK_BYTES(second, 100, 2);
     CHECK_BYTES(third, 300 * KIB, 4);
+}
+
+/* What the kernel has in huge pages in the mapping that `address` is in. */
+static size_t huge_bytes_around(const void *address)
+{
+    FILE *maps = fopen("/proc/self/smaps", "r");
+    bool inside = false;
+    size_t bytes = 0;
+    char line[512];
+
+    CHECK(maps != NULL);
+    while (fgets(line, sizeof line, maps) != NULL) {
+        char *rest;
+        uintptr_t start = strtoul(line, &rest, 16);
+        if (*rest == '-')
+            inside =
+                start <= (uintptr_t)address && (uintptr_t)address < strtoul(rest + 1, NULL, 16);
+        else if (inside && strncmp(line, "AnonHugePages:", 14) == 0)
+            bytes = strtoul(line + 14, NULL, 10) * KIB;
+    }
+    CHECK(fclose(maps) == 0);
+    return bytes;
+}
+
+Test(alloc, a_group_that_grew_between_evictions_returns_as_one_huge_page)
+{
+    enum { OBJECTS = 2 * 1024 };
+    SKIP_IF(!has_feature(DMEM_CAP_MOVE) || !has_feature(DMEM_CAP_HUGE_PAGES), "it needs both");
+    dmem_group group = new_group();
+    char **objects = new_list(OBJECTS);
+
+    for (size_t i = 0; i < OBJECTS; i++) {
+        objects[i] = filled(group, KIB, i + 1);
+        if (i % 200 == 0)
+            CHECK_OK(dmem_evict_group(group));
+    }
+    CHECK_OK(dmem_evict_group(group));
+    CHECK_EQ(huge_bytes_around(objects[0]), 0);
+    CHECK_BYTES(objects[0], KIB, 1);
+    CHECK_EQ(huge_bytes_around(objects[0]), WINDOW);
+
+    /* Its chunks can still go back one by one. */
+    for (size_t i = OBJECTS / 4; i < OBJECTS; i++)
+        dmem_group_free(objects[i]);
+    CHECK_LE(resident_bytes(objects[0], WINDOW), WINDOW / 2);
+    CHECK_OK(dmem_evict_group(group));
+    for (size_t i = 0; i < OBJECTS / 4; i++)
+        CHECK_BYTES(objects[i], KIB, i + 1);
 }
 
 Test(alloc, ram_goes_back_in_whatever_order_objects_are_freed)

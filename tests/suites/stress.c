@@ -14,7 +14,13 @@
 #include <stdatomic.h>
 #include <stdio.h>
 
-enum { WORKERS = 4, REGIONS = 4, LEAST_STEPS = 150, MOST_PAGES = 2 * MIB / 4096 + 64 };
+enum {
+    WORKERS = 4,
+    REGIONS = 4,
+    OBJECTS = 24,
+    LEAST_STEPS = 150,
+    MOST_PAGES = 2 * MIB / 4096 + 64
+};
 
 struct region {
     _Atomic dmem_group group;
@@ -25,10 +31,18 @@ struct region {
     uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
 };
 
+struct object {
+    char *memory;
+    size_t size;
+    uint64_t seed;
+};
+
 struct worker {
     uint64_t random, steps, forks;
     pid_t child;
     struct region regions[REGIONS];
+    dmem_group heap;
+    struct object objects[OBJECTS];
 };
 
 /* A run of pages of one region. */
@@ -228,10 +242,48 @@ static void lock(struct worker *worker, struct part part)
         CHECK_OK(dmem_unlock(part.start));
 }
 
+static void verify_objects(const struct worker *worker)
+{
+    for (const struct object *object = worker->objects; object < worker->objects + OBJECTS;
+         object++)
+        wrong += wrong_bytes(object->memory, 0, object->size, object->seed);
+}
+
+/* Sizes run from a byte to a few windows, so the heap grows and shrinks through every shape. */
+static void reallocate(struct worker *worker, struct part part)
+{
+    struct object *object = &worker->objects[pick(worker, OBJECTS)];
+    size_t size = 1 + pick(worker, pick(worker, 64) == 0 ? 6 * MIB : KIB << pick(worker, 10));
+    size_t kept = pick(worker, 2) == 0 ? dm_min(size, object->size) : 0;
+
+    (void)part;
+    wrong += wrong_bytes(object->memory, 0, object->size, object->seed);
+    if (kept == 0)
+        dmem_group_free(object->memory);
+    object->memory = dmem_group_realloc(worker->heap, kept == 0 ? NULL : object->memory, size);
+    CHECK(object->memory != NULL);
+    wrong += wrong_bytes(object->memory, 0, kept, object->seed);
+    object->size = size;
+    object->seed = random_next(&worker->random);
+    fill(object->memory, size, object->seed);
+}
+
+static void discard_heap(struct worker *worker, struct part part)
+{
+    (void)part;
+    if (pick(worker, 16) != 0)
+        return;
+    verify_objects(worker);
+    CHECK_OK(dmem_discard_group(worker->heap));
+    memset(worker->objects, 0, sizeof worker->objects);
+}
+
 static dmem_group any_group(struct worker *worker)
 {
     if (pick(worker, 8) == 0)
         return common.group;
+    if (pick(worker, 8) == 0)
+        return workers[pick(worker, WORKERS)].heap;
     return workers[pick(worker, WORKERS)].regions[pick(worker, REGIONS)].group;
 }
 
@@ -264,7 +316,7 @@ static void ask(struct worker *worker, struct part part)
 
 static void steer(struct worker *worker, struct part part)
 {
-    size_t bytes = (1 + pick(worker, 24)) * 512 * KIB;
+    size_t bytes = (1 + pick(worker, pick(worker, 3) == 0 ? 128 : 24)) * 512 * KIB;
 
     (void)part;
     switch (pick(worker, 6)) {
@@ -299,6 +351,8 @@ static void be_the_child(void *argument)
         tolerate(dmem_evict_group(part.region->group));
         verify(worker, part);
     }
+    reallocate(worker, whole(&worker->regions[0]));
+    verify_objects(worker);
     CHECK_SAMPLE(common);
     CHECK_EQ(wrong, 0);
 }
@@ -318,10 +372,11 @@ static void fork_a_child(struct worker *worker, struct part part)
 static void take_a_step(struct worker *worker)
 {
     static void (*const steps[])(struct worker *, struct part) = {
-        verify,  verify,    verify,      verify,  rewrite, rewrite, rewrite,
-        rewrite, overwrite, evict,       evict,   evict,   evict,   load,
-        load,    drop,      free_lazily, protect, regroup, share,   discard,
-        replace, move,      hold,        lock,    ask,     steer,   fork_a_child};
+        verify,     verify,     verify,      verify,      rewrite, rewrite, rewrite,
+        rewrite,    overwrite,  evict,       evict,       evict,   evict,   load,
+        load,       drop,       free_lazily, protect,     regroup, share,   discard,
+        replace,    move,       hold,        lock,        ask,     steer,   fork_a_child,
+        reallocate, reallocate, reallocate,  discard_heap};
     struct region *region = &worker->regions[pick(worker, REGIONS)];
     size_t first = pick(worker, region->pages);
     size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
@@ -345,12 +400,14 @@ static void *work(void *argument)
         CHECK_CHILD(worker->child);
     for (size_t i = 0; i < REGIONS; i++)
         verify(worker, whole(&worker->regions[i]));
+    verify_objects(worker);
     return NULL;
 }
 
 static void prepare(struct worker *worker, uint64_t seed, bool with_a_window)
 {
     worker->random = seed;
+    worker->heap = new_group();
     for (size_t i = 0; i < REGIONS; i++) {
         struct region *region = &worker->regions[i];
         region->pages = 2 + pick(worker, 62) + (with_a_window && i == 0 ? 2 * MIB / PAGE : 0);
