@@ -10,6 +10,7 @@
 
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <stdio.h>
 
 /* Shared with the children that run the scenario. */
 struct plan {
@@ -23,10 +24,12 @@ struct plan {
     atomic_int fault_path_failures;
 };
 
-enum { FAULT_PATH_FAILURES = 8 };
+/* Many failures end in a wait, so several scenarios run at once. */
+enum { FAULT_PATH_FAILURES = 8, LANES = 8 };
 
 static struct plan *plan;
 static pid_t scenario;
+static char log_name[16];
 static struct sample samples[3];
 
 /* Without these no fault can be served, so for good could only mean a stall. They heal. */
@@ -177,7 +180,7 @@ static void fork_and_verify(void)
 
 static void run_scenario(void *unused)
 {
-    int log = open(test_path("log"), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
+    int log = open(test_path(log_name), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
 
     CHECK(dup2(log, STDERR_FILENO) == STDERR_FILENO);
     scenario = getpid();
@@ -201,8 +204,13 @@ static void run_scenario(void *unused)
     verify_all(unused);
 }
 
-static void sweep(bool for_good)
+/* Takes every LANES-th call from that of `first` on. */
+static void sweep_lane(void *first)
 {
+    struct plan start = *(struct plan *)first;
+    bool for_good = start.for_good;
+
+    (void)snprintf(log_name, sizeof log_name, "log%ld", start.nth);
     plan = map_shared(sizeof *plan);
     for (size_t i = 0; i < COUNT(samples); i++) {
         size_t size = i == 0 ? 2 * MIB : SMALL;
@@ -210,19 +218,30 @@ static void sweep(bool for_good)
         (void)madvise(samples[i].memory, size, MADV_HUGEPAGE);
         refill(&samples[i], i + 1);
     }
-    for (long nth = 1; nth == 1 || plan->failed_number >= 0; nth++) {
+    for (long nth = start.nth; nth == start.nth || plan->failed_number >= 0; nth += LANES) {
         char log[900];
         int ending;
 
         *plan = (struct plan){.nth = nth, .for_good = for_good, .failed_number = -1};
         set_time_out(30);
         ending = finish_child(start_child(run_scenario, NULL));
-        CHECK(dm_read_text(test_path("log"), log, sizeof log) >= 0);
+        CHECK(dm_read_text(test_path(log_name), log, sizeof log) >= 0);
         if (ending != 0 || strstr(log, "assertion") != NULL)
             FAIL("failing call %ld (system call %ld, last %ld) ended with %d: %s", nth,
                  (long)plan->failed_number, (long)plan->last_number, ending, log);
     }
     CHECK(plan->nth > 50);
+}
+
+static void sweep(bool for_good)
+{
+    pid_t lanes[LANES];
+
+    set_time_out(600);
+    for (long i = 0; i < LANES; i++)
+        lanes[i] = start_child(sweep_lane, &(struct plan){.nth = i + 1, .for_good = for_good});
+    for (size_t i = 0; i < LANES; i++)
+        CHECK_CHILD(lanes[i]);
 }
 
 Test(heavy_sweep, fail_each_call_once)
