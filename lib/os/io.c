@@ -14,9 +14,16 @@ static struct {
     struct dm_workers workers;
 } engine;
 
+/*
+ * The kernel reports a failure to write out its page cache once, to whoever asks first about the
+ * file. With two asking, the one whose pages were lost might hear nothing, and free its copy.
+ */
+static pthread_mutex_t writing_out = PTHREAD_MUTEX_INITIALIZER;
+
 void dm_io_init(int bell)
 {
     engine.has_ring = false;
+    writing_out = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     dm_workers_init(&engine.workers, bell);
 }
 
@@ -90,6 +97,10 @@ static void empty_page_cache(struct dm_io *io)
 
 void dm_io_now(struct dm_io *io)
 {
+    bool alone = io->write && !io->direct;
+
+    if (alone)
+        (void)pthread_mutex_lock(&writing_out);
     for (bool over = false; !over;) {
         long arguments[6] = {0};
         long number = describe(io, arguments);
@@ -97,6 +108,16 @@ void dm_io_now(struct dm_io *io)
     }
     if (!io->direct)
         empty_page_cache(io);
+    if (alone)
+        (void)pthread_mutex_unlock(&writing_out);
+}
+
+long dm_io_sync(int fd)
+{
+    (void)pthread_mutex_lock(&writing_out);
+    long result = dm_sys(fdatasync, fd);
+    (void)pthread_mutex_unlock(&writing_out);
+    return result;
 }
 
 static void run(struct dm_job *job)

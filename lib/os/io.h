@@ -1,6 +1,6 @@
 /*
  * Reads and writes that do not make their caller wait: through io_uring, or on worker threads.
- * Only the holder of the pager's lock may use it, but for dm_io_now and starting the threads.
+ * Only the holder of the pager's lock may use it, but for the last two calls and starting threads.
  */
 #ifndef DM_OS_IO_H
 #define DM_OS_IO_H
@@ -53,5 +53,8 @@ bool dm_io_backed_up(void);
 
 /* Does the whole request on this thread. */
 void dm_io_now(struct dm_io *io);
+
+/* Makes what has been written durable, on this thread. */
+long dm_io_sync(int fd);
 
 #endif

@@ -222,5 +222,5 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
 
 long dm_source_sync(const struct dm_source *source)
 {
-    return dm_sys(fdatasync, source->plain->fd);
+    return dm_io_sync(source->plain->fd);
 }

@@ -92,6 +92,34 @@ Test(store, a_failed_write_leaves_the_pages_in_ram)
     }
 }
 
+static atomic_int writing_out;
+static atomic_bool overlapped;
+
+static bool watch_writing_out(long number, long arguments[6], long *result)
+{
+    (void)arguments;
+    (void)result;
+    if (number == SYS_pwrite64) {
+        if (++writing_out > 1)
+            overlapped = true;
+        sleep_ms(2);
+    }
+    writing_out -= number == SYS_sync_file_range;
+    return false;
+}
+
+/* Of two at once, only one would hear that the disk had failed, and it might be the wrong one. */
+Test(store, writes_through_the_page_cache_take_turns)
+{
+    CHECK(setenv("DMEM_DISABLE", "direct_io,io_uring", 1) == 0);
+    struct sample sample = resident_sample(12 * MIB, 1);
+
+    dm_sys_set_hook(watch_writing_out);
+    EVICT(sample);
+    CHECK(!overlapped);
+    CHECK_SAMPLE(sample);
+}
+
 Test(store, a_full_one_stalls_nobody_and_is_tried_again)
 {
     struct sample samples[8];
