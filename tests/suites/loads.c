@@ -11,6 +11,9 @@ Test(heavy_loads, their_spare_pages_are_freed_but_for_one)
     struct sample sample = resident_sample(256 * MIB, 1);
     size_t full = rss();
 
+    reset_peak_rss();
+    size_t full_of_all_kinds = peak_rss();
+
     for (int round = 0; round < 2; round++) {
         EVICT(sample);
         CHECK_LE(rss() + sample.size, full + 3 * MIB);
@@ -18,7 +21,7 @@ Test(heavy_loads, their_spare_pages_are_freed_but_for_one)
         if (round == 1)
             CHECK_OK(dmem_prefetch_group(sample.group));
         CHECK_SAMPLE(sample);
-        CHECK_LE(peak_rss(), full + 20 * MIB);
+        CHECK_LE(peak_rss(), full_of_all_kinds + 20 * MIB);
         AWAIT(rss() <= full + 3 * MIB);
     }
 }
