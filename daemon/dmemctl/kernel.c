@@ -1,5 +1,6 @@
 #include "dmemctl/kernel.h"
 
+#include "base/features.h"
 #include "dmemctl/findings.h"
 #include "os/sys.h"
 
@@ -7,7 +8,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
-#include <sys/utsname.h>
 #include <unistd.h>
 
 #define DEVICE "/dev/userfaultfd"
@@ -30,14 +30,6 @@ static bool is_contained(void)
 {
     return access("/.dockerenv", F_OK) == 0 || access("/run/.containerenv", F_OK) == 0 ||
            getenv("container") != NULL || getenv("KUBERNETES_SERVICE_HOST") != NULL;
-}
-
-static void prescribe_kernel(const char *release)
-{
-    struct utsname system;
-
-    uname(&system);
-    dm_remedy("Run Linux %s or later; this is %s.", release, system.release);
 }
 
 static void prescribe_device_in_container(void)
@@ -133,57 +125,31 @@ static void prescribe_huge_pages(void)
         dm_remedy("Run a kernel whose pages are 4 KiB, so that huge ones are 2 MiB.");
 }
 
-static void prescribe_store(void)
+/* Some have several causes, and a look at the machine tells which. */
+static void prescribe(const struct dm_feature *feature)
 {
-    dm_remedy("Set DMEM_STORE_DIR to a folder on ext4 or XFS; in a container, to a volume.");
+    if (is_disabled(feature->name))
+        dm_remedy("Take %s out of DMEM_DISABLE.", feature->name);
+    else if (feature->bit == DMEM_CAP_KERNEL_FAULTS)
+        prescribe_kernel_faults();
+    else if (feature->bit == DMEM_CAP_IO_URING)
+        prescribe_io_uring();
+    else if (feature->bit == DMEM_CAP_HUGE_PAGES)
+        prescribe_huge_pages();
+    else
+        dm_remedy("To get it, %s.", feature->remedy);
 }
-
-static const struct feature {
-    uint64_t bit;
-    const char *name; /* as in DMEM_DISABLE */
-    const char *with, *without;
-    const char *release; /* the first kernel to have it, if that is all it takes */
-    void (*prescribe)(void);
-} known[] = {
-    {DMEM_CAP_KERNEL_FAULTS, "kernel_faults", "System calls can wait for evicted pages.",
-     "User mode only: a system call on grouped memory can fail with EFAULT.", NULL,
-     prescribe_kernel_faults},
-    {DMEM_CAP_MOVE, "move", "Pages change place without a copy.",
-     "Loads copy their pages, which is slower, and direct I/O or DMA needs dmem_hold.", "6.8",
-     NULL},
-    {DMEM_CAP_WRITE_PROTECT, "write_protect", "Writes are seen as they happen.",
-     "Changes are found by checksum, so eviction takes more CPU time.", "5.7 (on arm64, 6.10)",
-     NULL},
-    {DMEM_CAP_POISON, "poison", "The kernel raises SIGBUS for a page that cannot be read.",
-     "The library itself must raise SIGBUS for a page that cannot be read.", "6.6", NULL},
-    {DMEM_CAP_MAP_QUERY, "map_query", "Mappings are looked up one by one.",
-     "Adding memory reads all of /proc/self/maps, which is slow with many mappings.", "6.11", NULL},
-    {DMEM_CAP_IO_URING, "io_uring", "Reads and writes are submitted in batches.",
-     "Worker threads do the reads and writes, which adds latency.", NULL, prescribe_io_uring},
-    {DMEM_CAP_HUGE_PAGES, "huge_pages", "Large groups come back in huge pages.",
-     "Large groups come back in small pages, which is slower.", NULL, prescribe_huge_pages},
-    {DMEM_CAP_DIRECT_IO, "direct_io", "The store bypasses the page cache.",
-     "The store goes through the page cache, which costs a copy.", NULL, prescribe_store},
-    {DMEM_CAP_TMPFILE, "tmpfile", "The store never has a name.",
-     "The store has a name for a moment, so a crash then leaves an empty file.", NULL,
-     prescribe_store},
-};
 
 void dm_examine_features(uint64_t features, uint64_t unknown)
 {
-    for (const struct feature *feature = known; feature < known + DM_COUNT(known); feature++) {
-        bool present = (features & feature->bit) != 0;
+    DM_FEATURES_EACH(feature) {
         if (unknown & feature->bit)
             continue;
-        dm_finding(present ? DM_FINE : DM_WEAK, feature->name, "%s",
-                   present ? feature->with : feature->without);
-        if (present)
-            continue;
-        if (is_disabled(feature->name))
-            dm_remedy("Take %s out of DMEM_DISABLE.", feature->name);
-        else if (feature->prescribe != NULL)
-            feature->prescribe();
-        else
-            prescribe_kernel(feature->release);
+        if (features & feature->bit) {
+            dm_finding(DM_FINE, feature->name, "%s", feature->benefit);
+        } else {
+            dm_finding(DM_WEAK, feature->name, "Without it, %s.", feature->cost);
+            prescribe(feature);
+        }
     }
 }

@@ -1,5 +1,6 @@
 #include "api/settings.h"
 
+#include "base/features.h"
 #include "base/size.h"
 #include "os/machine.h"
 
@@ -8,34 +9,10 @@
 #include <string.h>
 #include <strings.h>
 
-static const struct feature {
-    const char *name;
-    unsigned bit;
-    const char *cost, *remedy;
-} features[] = {
-    {"kernel_faults", DMEM_CAP_KERNEL_FAULTS, "system calls on grouped memory need dmem_hold",
-     "get read and write access to /dev/userfaultfd, or CAP_SYS_PTRACE"},
-    {"move", DMEM_CAP_MOVE, "loads copy their pages, and direct I/O or DMA needs dmem_hold",
-     "use Linux 6.8 or later"},
-    {"write_protect", DMEM_CAP_WRITE_PROTECT, "changes are found by checksum at eviction",
-     "use a kernel with userfaultfd write protection for this architecture"},
-    {"poison", DMEM_CAP_POISON, "SIGBUS for an unreadable page comes from the library",
-     "use Linux 6.6 or later"},
-    {"io_uring", DMEM_CAP_IO_URING, "reads and writes go through threads",
-     "allow io_uring in kernel.io_uring_disabled and any seccomp profile, or raise ulimit -l"},
-    {"huge_pages", DMEM_CAP_HUGE_PAGES, "large groups load several times slower",
-     "set /sys/kernel/mm/transparent_hugepage/enabled to madvise, with 4 KiB pages"},
-    {"direct_io", DMEM_CAP_DIRECT_IO, "the store goes through the page cache",
-     "set DMEM_STORE_DIR to a folder on ext4 or XFS"},
-    {"tmpfile", DMEM_CAP_TMPFILE, "the store has a name for a moment",
-     "set DMEM_STORE_DIR to a folder on ext4 or XFS"},
-    {"map_query", DMEM_CAP_MAP_QUERY, "adding a block reads all of /proc/self/maps",
-     "use Linux 6.11 or later"}};
-
 void dm_settings_advise(unsigned present, unsigned disabled, char *text, size_t size)
 {
     text[0] = '\0';
-    for (const struct feature *f = features; f < features + DM_COUNT(features); f++) {
+    DM_FEATURES_EACH(f) {
         size_t used = strlen(text);
         if ((present & f->bit) == 0)
             (void)snprintf(text + used, size - used, "%s: without it, %s. To get it, %s.\n",
@@ -54,9 +31,9 @@ static const char *variable(const char *name)
 
 static unsigned feature_named(const char *name, size_t length)
 {
-    for (size_t i = 0; i < DM_COUNT(features); i++) {
-        if (strlen(features[i].name) == length && strncasecmp(features[i].name, name, length) == 0)
-            return features[i].bit;
+    DM_FEATURES_EACH(feature) {
+        if (strlen(feature->name) == length && strncasecmp(feature->name, name, length) == 0)
+            return feature->bit;
     }
     return 0;
 }
