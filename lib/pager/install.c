@@ -149,7 +149,8 @@ static void note_installed(struct dm_extent *extent, bool moved, bool guard, boo
         extent->unflushed = true;
         dm_space.unflushed = true;
     }
-    arrive(extent, guard);
+    /* An earlier attempt may have protected the pages that were met. */
+    arrive(extent, guard || (met && dm_has(DMEM_CAP_WRITE_PROTECT)));
     leave_image(extent);
     dm_extent_changed(extent);
     dm_map_open_gates(extent);
@@ -213,17 +214,30 @@ static long install_by_move(struct dm_extent *extent)
     return 0;
 }
 
+/*
+ * Pages that an earlier attempt has copied are left out. A thread that loops on madvise lets only a
+ * few calls through at a time, and starting over would never get past them.
+ */
 static void plan_copies(struct dm_extent *extent)
 {
-    for (size_t done = 0; done < dm_extent_size(extent); done += PIECE) {
-        uintptr_t start = extent->node.start + done;
+    unsigned char resident[DM_WINDOW_PAGES];
+    size_t size = dm_extent_size(extent);
+    bool known = extent->littered && dm_sys(mincore, extent->node.start, size, resident) == 0;
+
+    for (size_t piece = 0; piece < size; piece += PIECE) {
+        size_t end = dm_min(piece + PIECE, size);
+        size_t start = piece;
+
+        while (known && start < end && (resident[start / dm_page()] & 1) != 0)
+            start += dm_page();
         batch.copies[batch.count++] =
             (struct copy){.extent = extent,
-                          .pages = {start, dm_min(start + PIECE, extent->node.end)},
-                          .from = bytes_of(extent) + done,
-                          .guard = worth_guarding(extent)};
+                          .pages = {extent->node.start + start, extent->node.start + end},
+                          .from = bytes_of(extent) + start,
+                          .guard = worth_guarding(extent),
+                          .met = start != piece};
     }
-    batch.bytes += dm_extent_size(extent);
+    batch.bytes += size;
 }
 
 static void make_copy(size_t index)
