@@ -35,7 +35,7 @@ if(DMEM_COVERAGE)
     # Counters in the tests' own loops, or in xxHash's, would only slow them.
     add_compile_options(--coverage -fprofile-update=atomic
                         "-fprofile-filter-files=/lib/[a-z]+/[a-z0-9_]+[.][ch]")
-    add_link_options(--coverage)
+    add_link_options(--coverage LINKER:--undefined=__gcov_dump)
 endif()
 
 # bin/ and lib/ work wherever they are copied together: to another user, or into a guest.

@@ -13,6 +13,9 @@
 #include <sys/prctl.h>
 #include <sys/wait.h>
 
+/* In a build that counts lines: saves the counts, which _exit does not. */
+__attribute__((weak)) void __gcov_dump(void);
+
 static _Thread_local sigjmp_buf *escape;
 
 const char *test_folder(void)
@@ -54,6 +57,8 @@ pid_t start_child(void (*body)(void *), void *argument)
     CHECK(child >= 0);
     if (child == 0) {
         body(argument);
+        if (__gcov_dump != NULL)
+            __gcov_dump();
         _exit(0);
     }
     return child;
