@@ -7,6 +7,8 @@
 #include "os/thread.h"
 #include "pager/pager.h"
 
+#include <directmemory/runtime.h>
+
 _Alignas(64) pthread_mutex_t dm_cache_mutex = PTHREAD_MUTEX_INITIALIZER;
 _Alignas(64) _Atomic bool dm_cache_running;
 
@@ -57,9 +59,12 @@ static dmem_result start_thread(struct dm_error *error)
 static bool start(void)
 {
     struct dm_status status;
+    const char *store_dir;
+    unsigned features = dm_pager_features(&store_dir);
 
     dm_pager_status(&status);
     dm_cache_lock();
+    dm_slabs_allow_huge_pages((features & DMEM_CAP_HUGE_PAGES) != 0);
     bool ready = started = started || dm_blocks_start(status.max_memory);
     dm_cache_unlock();
     return ready;

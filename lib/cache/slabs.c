@@ -9,6 +9,9 @@
 #define SEGMENT_MAX (4 * DM_GIB)
 #define NO_SLOT UINT32_MAX
 
+/* The owner of larger blocks may well leave parts of them untouched. */
+#define GATHERED_SLAB_MAX (64 * DM_KIB)
+
 struct dm_slab {
     struct dm_list link; /* in one of the pool's lists, unless it is full */
     char *memory;
@@ -30,7 +33,13 @@ struct dm_segment {
 static struct {
     size_t resident, idle;
     struct dm_list with_idle;
+    bool huge_pages;
 } all = {.with_idle = {&all.with_idle, &all.with_idle}};
+
+void dm_slabs_allow_huge_pages(bool allowed)
+{
+    all.huge_pages = allowed;
+}
 
 void dm_slabs_init(struct dm_slabs *pool, size_t slot_size)
 {
@@ -70,9 +79,9 @@ static bool add_segment(struct dm_slabs *pool)
         pool->newest == NULL ? SEGMENT_MIN : dm_min(2 * pool->newest->size, SEGMENT_MAX);
     size_t count = dm_max(wanted / pool->slab_size, 1);
     size_t front =
-        dm_round_up(sizeof(struct dm_segment) + (count + 2) * sizeof(struct dm_slab), dm_page());
+        dm_round_up(sizeof(struct dm_segment) + (count + 2) * sizeof(struct dm_slab), DM_WINDOW);
     size_t size = front + count * pool->slab_size;
-    struct dm_segment *segment = dm_memory_map(size, 0);
+    struct dm_segment *segment = dm_memory_map(size, DM_WINDOW);
 
     if (segment == NULL)
         return false;
@@ -82,12 +91,27 @@ static bool add_segment(struct dm_slabs *pool)
     return true;
 }
 
+/*
+ * Most of a hit's time goes in looking its pages up, unless they are huge. No slab is trimmed when
+ * one is added, so a window that the last has completed takes no more RAM as a huge page.
+ */
+static void gather_behind(struct dm_slabs *pool, const struct dm_segment *segment)
+{
+    uintptr_t end = (uintptr_t)segment->memory + segment->carved * pool->slab_size;
+    uintptr_t window = dm_round_down(end, DM_WINDOW) - DM_WINDOW;
+
+    if (all.huge_pages && end % DM_WINDOW < pool->slab_size &&
+        window >= (uintptr_t)segment->memory && pool->slab_size <= GATHERED_SLAB_MAX)
+        pool->gathered |= dm_memory_gather(window);
+}
+
 static bool add_slab(struct dm_slabs *pool)
 {
     if ((pool->newest == NULL || pool->newest->carved == pool->newest->count) && !add_segment(pool))
         return false;
     struct dm_segment *segment = pool->newest;
     struct dm_slab *slab = &segment->records[segment->carved + 1];
+    gather_behind(pool, segment);
     slab->memory = segment->memory + segment->carved++ * pool->slab_size;
     dm_list_init(&slab->link);
     dm_list_put_last(&pool->trimmed, &slab->link);
@@ -175,7 +199,12 @@ static void trim_run(struct dm_slabs *pool, struct dm_slab *first)
         dm_list_put_last(&pool->trimmed, &slab->link);
         size += pool->slab_size;
     }
-    (void)dm_memory_drop((uintptr_t)first->memory, size);
+    uintptr_t start = (uintptr_t)first->memory;
+    if (pool->gathered && start % DM_WINDOW != 0)
+        dm_memory_scatter(start);
+    if (pool->gathered && (start + size) % DM_WINDOW != 0)
+        dm_memory_scatter(start + size - dm_page());
+    (void)dm_memory_drop(start, size);
     pool->resident -= size;
     all.resident -= size;
     all.idle -= size;

@@ -14,11 +14,13 @@ struct dm_slabs {
     size_t slot_size, slab_size;
     uint32_t slots; /* in a slab */
     size_t resident;
+    bool gathered; /* some of it may be in huge pages */
     struct dm_list partial, idle, trimmed;
     struct dm_list among_idle; /* the pools that may have idle slabs */
     struct dm_segment *newest;
 };
 
+void dm_slabs_allow_huge_pages(bool allowed);
 void dm_slabs_init(struct dm_slabs *pool, size_t slot_size);
 
 /* Unmaps the pool. Until then, a free slot stays readable; only its first word is overwritten. */

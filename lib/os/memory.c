@@ -136,6 +136,22 @@ long dm_memory_drop(uintptr_t address, size_t size)
     return result;
 }
 
+bool dm_memory_gather(uintptr_t window)
+{
+    bool gathered = dm_sys(madvise, window, DM_WINDOW, MADV_HUGEPAGE) == 0 &&
+                    dm_sys(madvise, window, DM_WINDOW, DM_MADV_COLLAPSE) == 0;
+
+    /* Or the kernel would later fill again what has been dropped. */
+    (void)dm_sys(madvise, window, DM_WINDOW, MADV_NOHUGEPAGE);
+    return gathered;
+}
+
+/* Advice for a part of a huge page splits it. Dropping a part would leave that for later. */
+void dm_memory_scatter(uintptr_t page)
+{
+    (void)dm_sys(madvise, page, dm_page(), MADV_COLD);
+}
+
 bool dm_memory_is_ours(struct dm_range range)
 {
     for (size_t i = 0; i < atomic_load(&slots_used); i++) {

@@ -34,6 +34,12 @@ long dm_memory_renew(uintptr_t address, size_t size);
 /* Gives the pages' RAM back; they read as zeros. Works on locked memory too. */
 long dm_memory_drop(uintptr_t address, size_t size);
 
+/* Makes one huge page of a window of ours that is all in use. Returns whether it did. */
+bool dm_memory_gather(uintptr_t window);
+
+/* Makes small pages again of the one that `page` is in, so that dropping some of them frees RAM. */
+void dm_memory_scatter(uintptr_t page);
+
 bool dm_memory_is_ours(struct dm_range range);
 
 /* Whether every page of the range, which need not be ours, is mapped. */
