@@ -104,7 +104,10 @@ void bench_bytes(void)
 
     need_memory(size);
     need_disk(size);
-    MUST(dmem_init(NULL, 0));
-    while (next_round())
+    /* A runtime that went on would use its old records again. */
+    while (next_round()) {
+        MUST(dmem_init(NULL, 0));
         page_one_group(size);
+        MUST(dmem_shutdown());
+    }
 }
