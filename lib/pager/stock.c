@@ -70,8 +70,7 @@ bool dm_stock_up(size_t wanted)
 /* With one, the next load's first read starts at once. */
 static size_t worth_keeping(void)
 {
-    return dm_frames_have_buffered() ||
-           dm_space_sum(DM_ALL_POOLS, DM_STORED, DM_STORED) >= SHARE_OF_STORED * DM_WINDOW;
+    return dm_space_sum(DM_ALL_POOLS, DM_STORED, DM_STORED) >= SHARE_OF_STORED * DM_WINDOW;
 }
 
 void dm_stock_trim(void)

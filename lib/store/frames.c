@@ -34,7 +34,6 @@ static struct {
     struct supply small, huge;
     struct dm_list spares;
     size_t spare_count, expected;
-    bool buffered;
     struct dm_frame *filling[DM_FRAME_REMAPPED + 1];
     size_t remapped;
     uint64_t epoch;
@@ -115,7 +114,6 @@ static struct dm_frame *take_empty_frame(enum dm_frame_kind kind)
 
 static struct dm_frame *take_staging_frame(enum dm_frame_kind kind)
 {
-    frames.buffered |= kind == DM_FRAME_BUFFER;
     if (frames.spare_count == 0)
         return take_empty_frame(kind);
     frames.spare_count--;
@@ -189,11 +187,17 @@ void dm_frames_batch(bool batching)
 static void retire(struct dm_frame *frame, bool intact)
 {
     struct supply *supply = supply_of(frame->kind);
+    bool reusable = supply == &frames.huge && intact && frame->epoch == frames.epoch;
 
     if (frames.filling[frame->kind] == frame)
         frames.filling[frame->kind] = NULL;
-    if (supply == &frames.huge && intact && frame->epoch == frames.epoch &&
-        frames.spare_count + frames.expected < DM_SPARES_MAX) {
+    /* Among the spares, a prefetch would take it, and the next small fault wait for a new one. */
+    if (reusable && frame->kind == DM_FRAME_BUFFER && frames.filling[DM_FRAME_BUFFER] == NULL) {
+        frames.filling[DM_FRAME_BUFFER] = frame;
+        frame->used = 0;
+        return;
+    }
+    if (reusable && frames.spare_count + frames.expected < DM_SPARES_MAX) {
         dm_list_put_last(&frames.spares, &frame->link);
         frames.spare_count++;
         return;
@@ -235,11 +239,6 @@ size_t dm_frames_remapped(void)
     return frames.remapped;
 }
 
-bool dm_frames_have_buffered(void)
-{
-    return frames.buffered;
-}
-
 void dm_frames_trim(size_t keep)
 {
     while (frames.spare_count > keep) {
@@ -250,8 +249,11 @@ void dm_frames_trim(size_t keep)
 
 void dm_frames_before_fork(void)
 {
-    frames.buffered = false;
+    struct dm_frame *buffer = frames.filling[DM_FRAME_BUFFER];
+
     dm_frames_trim(0);
+    if (buffer != NULL && buffer->users == 0)
+        retire(buffer, false);
     frames.filling[DM_FRAME_BUFFER] = NULL;
     frames.epoch++;
 }

@@ -9,8 +9,11 @@
 
 #include "base/list.h"
 
-/* Spare huge pages save the kernel from clearing new ones. They are outside the working set. */
-#define DM_SPARES_MAX 8
+/*
+ * Spare huge pages save the kernel from clearing new ones. They are outside the working set, as is
+ * the one buffer that stays once any has been used.
+ */
+#define DM_SPARES_MAX 7
 
 enum dm_frame_kind {
     DM_FRAME_SMALL,   /* small pages, moved in; each part's RAM goes when it is given back */
@@ -60,9 +63,6 @@ enum dm_frame_kind dm_ram_kind(struct dm_ram ram);
 
 /* How many parts of REMAPPED frames are in use. Each may cost two of the process's mappings. */
 size_t dm_frames_remapped(void);
-
-/* Whether any frame has served as a buffer. */
-bool dm_frames_have_buffered(void);
 
 /* Frees all but `keep` of the spare huge pages. */
 void dm_frames_trim(size_t keep);
