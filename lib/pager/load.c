@@ -33,8 +33,12 @@
 /* A load this small need not wait for large ones to complete. */
 #define SMALL (256 * DM_KIB)
 
-/* Time to install what a thread waited for, and for the thread to run or to fault again. */
-#define RIGHT_OF_WAY (250 * DM_MICROSECOND)
+/*
+ * The background stands back while what a thread waited for is installed, and the thread runs. Not
+ * every time, or a run of faults would keep it from ever loading what they are going to need.
+ */
+#define RIGHT_OF_WAY (400 * DM_MICROSECOND)
+#define RIGHT_OF_WAY_EVERY (10 * DM_MILLISECOND)
 
 static struct dm_patience patience[2];
 static uint64_t background_from;
@@ -88,8 +92,6 @@ static void conclude(struct dm_image *image, const struct dm_io *io, size_t offs
     size_t got = dm_min(dm_less(io->done, offset), image->size);
     long result = got < image->size && io->error < 0 ? io->error : verify(image, got);
 
-    if (io->urgent)
-        background_from = dm_now() + RIGHT_OF_WAY;
     image->reading = false;
     image->alone = io->error < 0 && image->size < io->size;
     if (result < 0)
@@ -247,8 +249,11 @@ static bool start_next(enum dm_queue queue)
 
 static bool background_may_run(void)
 {
-    if (dm_queue_first(DM_QUEUE_READ_BACKGROUND) == NULL || dm_transfers_are_awaited())
+    if (dm_queue_first(DM_QUEUE_READ_BACKGROUND) == NULL ||
+        dm_transfers_in_flight(false, true).count != 0)
         return false;
+    if (dm_transfers_are_awaited() && dm_space.now >= background_from + RIGHT_OF_WAY_EVERY)
+        background_from = dm_space.now + RIGHT_OF_WAY;
     if (dm_space.now < background_from)
         dm_wake_by(background_from);
     return dm_space.now >= background_from;

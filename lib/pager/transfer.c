@@ -106,8 +106,7 @@ static struct dm_transfer *first_landed(void)
 
 bool dm_transfers_are_awaited(void)
 {
-    return transfers.flights[false][true].count != 0 ||
-           (first_landed() != NULL && first_landed()->io.urgent);
+    return first_landed() != NULL && first_landed()->io.urgent;
 }
 
 bool dm_transfers_run(void)

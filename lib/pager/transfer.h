@@ -35,7 +35,7 @@ struct dm_flight dm_transfers_in_flight(bool write, bool urgent);
 /* The bytes of reads that are complete, and not concluded yet. */
 size_t dm_transfers_unchecked(void);
 
-/* Whether an urgent read has still to be concluded. */
+/* Whether any of those is urgent. */
 bool dm_transfers_are_awaited(void);
 
 /* In a forked child, where they will never complete. */
