@@ -137,8 +137,8 @@ static bool follows(const struct dm_image *image, const struct dm_image *last)
            image->slot.offset == last->slot.offset + last->size;
 }
 
-/* Takes the images at the head of the queue that one read can bring. */
-static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first)
+/* Takes the images at the head of the queue that one read, of about `most` bytes, can bring. */
+static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first, size_t most)
 {
     bool urgent = queue == DM_QUEUE_READ_URGENT;
     struct dm_transfer *transfer = dm_transfer_new(false, urgent);
@@ -147,19 +147,19 @@ static struct dm_transfer *gather(enum dm_queue queue, struct dm_image *first)
     transfer->conclude = conclude;
     for (struct dm_image *last = first;;) {
         dm_transfer_add(transfer, last);
-        const struct dm_extent *next = transfer->io.size < DM_WINDOW ? next_in(queue) : NULL;
+        const struct dm_extent *next = transfer->io.size < most ? next_in(queue) : NULL;
         if (next == NULL || next->place != DM_AWAY || !follows(next->image, last))
             return transfer;
         size_t size = transfer->io.size + next->image->size;
-        if (size > DM_WINDOW || !dm_balance_has_room(&none, 1U << next->pool, size))
+        if (size > most || !dm_balance_has_room(&none, 1U << next->pool, size))
             return transfer;
         last = next->image;
     }
 }
 
-static bool start_read(enum dm_queue queue, struct dm_extent *extent)
+static bool start_read(enum dm_queue queue, struct dm_extent *extent, size_t most)
 {
-    struct dm_transfer *transfer = gather(queue, extent->image);
+    struct dm_transfer *transfer = gather(queue, extent->image, most);
     bool whole = extent->image->size == DM_WINDOW;
     struct dm_ram ram =
         dm_ram_take_staging(whole ? DM_FRAME_HUGE : DM_FRAME_BUFFER, transfer->io.size);
@@ -183,7 +183,7 @@ static bool start_read(enum dm_queue queue, struct dm_extent *extent)
 /* It tapers off, so that little is left to check when the disk is done. */
 static size_t urgent_depth(const struct dm_image *next)
 {
-    size_t read = dm_transfers_in_flight(false, true).bytes + dm_transfers_unchecked();
+    size_t read = dm_transfers_in_flight(false, true).bytes + dm_transfers_unchecked().bytes;
     size_t unread = dm_less(dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING), read);
 
     if (next->size < DM_WINDOW)
@@ -198,19 +198,18 @@ static bool is_small_load(const struct dm_extent *extent)
     return member->group->bytes[DM_COMING] <= SMALL;
 }
 
-/* Whether the read that starts with `extent` has to wait for others. */
-static bool is_full(bool urgent, const struct dm_extent *extent)
+/* How large a read that starts with `extent` may be now; 0 if it has to wait for others. */
+static size_t allowance(bool urgent, const struct dm_extent *extent)
 {
-    struct dm_flight waited_for = dm_transfers_in_flight(false, true);
-    struct dm_flight background = dm_transfers_in_flight(false, false);
-    size_t unchecked = dm_transfers_unchecked();
+    struct dm_flight flight = dm_transfers_in_flight(false, urgent);
+    struct dm_flight unchecked = dm_transfers_unchecked();
+    size_t depth = urgent ? urgent_depth(extent->image) : BACKGROUND_BYTES;
 
-    if (!urgent)
-        return background.count >= BACKGROUND_COUNT || background.bytes >= BACKGROUND_BYTES ||
-               unchecked > BACKGROUND_BYTES;
-    return waited_for.count >= URGENT_COUNT ||
-           (!is_small_load(extent) && (waited_for.bytes >= urgent_depth(extent->image) ||
-                                       unchecked > urgent_depth(extent->image)));
+    if (flight.count >= (urgent ? URGENT_COUNT : BACKGROUND_COUNT))
+        return 0;
+    if (flight.bytes < depth && unchecked.bytes <= depth)
+        return DM_WINDOW;
+    return urgent && is_small_load(extent) && unchecked.count < URGENT_COUNT ? SMALL : 0;
 }
 
 /* How many huge pages the first `bytes` of a queue are read into. */
@@ -236,15 +235,15 @@ static bool start_next(enum dm_queue queue)
     if (extent == NULL)
         return false;
     size_t size = extent->place == DM_AWAY ? extent->image->size : dm_extent_size(extent);
-    if ((extent->place == DM_AWAY && is_full(urgent, extent)) ||
-        !dm_balance_has_room(&patience[urgent], 1U << extent->pool, size))
+    size_t most = extent->place == DM_AWAY ? allowance(urgent, extent) : size;
+    if (most == 0 || !dm_balance_has_room(&patience[urgent], 1U << extent->pool, size))
         return false;
     if (extent->place != DM_AWAY)
         return dm_install_zeros(extent);
     /* A fault would have to wait while this thread cleared a page for the background. */
     if (!urgent && size == DM_WINDOW && dm_frames_spare() == 0 && dm_stock_up(1))
         return false;
-    return start_read(queue, extent);
+    return start_read(queue, extent, most);
 }
 
 static bool background_may_run(void)
@@ -289,5 +288,5 @@ bool dm_load_is_brief(void)
 size_t dm_load_in_flight(void)
 {
     return dm_transfers_in_flight(false, true).count + dm_transfers_in_flight(false, false).count +
-           (dm_transfers_unchecked() != 0);
+           dm_transfers_unchecked().count;
 }

@@ -92,9 +92,9 @@ static void land(struct dm_job *job)
     count(&transfers.on_ground, io, true);
 }
 
-size_t dm_transfers_unchecked(void)
+struct dm_flight dm_transfers_unchecked(void)
 {
-    return transfers.on_ground.bytes;
+    return transfers.on_ground;
 }
 
 static struct dm_transfer *first_landed(void)

@@ -32,8 +32,8 @@ void dm_transfer_cancel(struct dm_transfer *transfer);
 
 struct dm_flight dm_transfers_in_flight(bool write, bool urgent);
 
-/* The bytes of reads that are complete, and not concluded yet. */
-size_t dm_transfers_unchecked(void);
+/* The reads that are complete, and not concluded yet. */
+struct dm_flight dm_transfers_unchecked(void);
 
 /* Whether any of those is urgent. */
 bool dm_transfers_are_awaited(void);
