@@ -8,6 +8,7 @@
 
 #include <fcntl.h>
 #include <linux/userfaultfd.h>
+#include <stdatomic.h>
 #include <sys/ioctl.h>
 
 /* What the build machine's headers may lack. The running kernel decides what is used. */
@@ -35,6 +36,7 @@ static struct {
     int fd;
     int other; /* only to ask what is registered */
     bool kernel_faults, moves, protects, unrecorded;
+    _Atomic bool got_through; /* an operation has, since the last event was read */
     uint64_t chase_until;
 } uffd = {.fd = -1, .other = -1};
 
@@ -98,7 +100,7 @@ long dm_uffd_open(unsigned *features)
         choose(offered, UFFD_FEATURE_PAGEFAULT_FLAG_WP, features, DMEM_CAP_WRITE_PROTECT);
     uffd.protects = (*features & DMEM_CAP_WRITE_PROTECT) != 0;
     uffd.moves = (*features & DMEM_CAP_MOVE) != 0;
-    uffd.unrecorded = false;
+    uffd.unrecorded = uffd.got_through = false;
     uffd.fd = (int)handshake(&wanted);
     return uffd.fd < 0 ? uffd.fd : 0;
 }
@@ -158,8 +160,10 @@ bool dm_uffd_read(struct dm_message *message)
     if (dm_sys(read, uffd.fd, &raw, sizeof raw) != (long)sizeof raw)
         return false;
     *message = translate(&raw);
-    if (raw.event != UFFD_EVENT_PAGEFAULT)
+    if (raw.event != UFFD_EVENT_PAGEFAULT) {
+        message->after_calm = atomic_exchange(&uffd.got_through, false);
         uffd.chase_until = dm_now() + CHASE;
+    }
     return true;
 }
 
@@ -172,7 +176,7 @@ void dm_uffd_set_unrecorded(bool unrecorded)
  * Makes an ioctl that the guard may refuse. One that got part of the way gives EAGAIN too, with a
  * positive `*count`; other values of that mean nothing.
  */
-static long guarded(unsigned long request, void *argument, __s64 *count)
+static long chase(unsigned long request, void *argument, __s64 *count)
 {
     for (unsigned tries = 0; !uffd.unrecorded; tries++) {
         *count = 0;
@@ -191,7 +195,20 @@ bool dm_uffd_changing(void)
     /* The kernel looks at the guard before it finds that the range is empty. */
     struct uffdio_zeropage nothing = {0};
 
-    return guarded(UFFDIO_ZEROPAGE, &nothing, &nothing.zeropage) != -EINVAL;
+    return chase(UFFDIO_ZEROPAGE, &nothing, &nothing.zeropage) != -EINVAL;
+}
+
+/*
+ * The kernel looks at the guard before it looks for the mapping, and again only if it finds one. So
+ * an mremap that starts in between shows as ENOENT. Its event is unread, and keeps the guard up.
+ */
+static long guarded(unsigned long request, void *argument, __s64 *count)
+{
+    long result = chase(request, argument, count);
+
+    if (result == 0)
+        atomic_store_explicit(&uffd.got_through, true, memory_order_relaxed);
+    return result == -ENOENT && dm_uffd_changing() ? -EAGAIN : result;
 }
 
 static struct uffdio_range raw_range(struct dm_range pages)

@@ -22,6 +22,7 @@ enum dm_message_kind {
 struct dm_message {
     enum dm_message_kind kind;
     bool write;
+    bool after_calm; /* the guard has been down since the event before this one */
     uint32_t thread;
     struct dm_range range; /* of a fault: its page */
     uintptr_t to;          /* of a fault: the exact address, if the kernel tells it */

@@ -143,6 +143,8 @@ static void record_remove(struct dm_range pages)
 
 void dm_event_record(const struct dm_message *event)
 {
+    if (event->after_calm)
+        dm_events_all_in();
     if (event->kind == DM_MESSAGE_REMOVE)
         record_remove(event->range);
     else if (event->kind == DM_MESSAGE_UNMAP)

@@ -216,7 +216,8 @@ static long install_by_move(struct dm_extent *extent)
 
 /*
  * Pages that an earlier attempt has copied are left out. A thread that loops on madvise lets only a
- * few calls through at a time, and starting over would never get past them.
+ * few calls through at a time, and starting over would never get past them. The last page never is:
+ * mincore may have seen another mapping, and only a call that the guard can refuse shows that.
  */
 static void plan_copies(struct dm_extent *extent)
 {
@@ -228,7 +229,8 @@ static void plan_copies(struct dm_extent *extent)
         size_t end = dm_min(piece + PIECE, size);
         size_t start = piece;
 
-        while (known && start < end && (resident[start / dm_page()] & 1) != 0)
+        while (known && start < dm_min(end, size - dm_page()) &&
+               (resident[start / dm_page()] & 1) != 0)
             start += dm_page();
         batch.copies[batch.count++] =
             (struct copy){.extent = extent,

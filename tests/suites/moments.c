@@ -7,7 +7,9 @@
 
 #include <criterion/criterion.h>
 
+#include <linux/userfaultfd.h>
 #include <stdatomic.h>
+#include <sys/ioctl.h>
 
 /* A change that needs the runtime's help cannot end while it is stopped. */
 enum { LONGEST_STOP_MICROSECONDS = 1500 };
@@ -248,3 +250,41 @@ AT_EVERY_MOMENT(destroy_meanwhile)
 AT_EVERY_MOMENT(evict_meanwhile)
 AT_EVERY_MOMENT(share_meanwhile)
 AT_EVERY_MOMENT(hold_meanwhile)
+
+static atomic_bool copying;
+static _Atomic uint64_t head_start;
+
+/* Spins, since the two calls have to meet inside the kernel, within a microsecond. */
+static bool start_with_the_copy(long number, long arguments[6], long *result)
+{
+    (void)result;
+    if (number != SYS_ioctl || (unsigned)arguments[1] != UFFDIO_COPY || copying)
+        return false;
+    copying = true;
+    for (uint64_t until = dm_now() + head_start; dm_now() < until;)
+        ;
+    return false;
+}
+
+/* A copy that has passed the guard when mremap starts is told that there is no mapping. */
+Test(moments, a_single_page_may_move_during_its_copy)
+{
+    enum { MOVES = 600 };
+    struct sample sample = resident_sample(PAGE, 1);
+    char *places = map_memory(MOVES * PAGE);
+    uint64_t random = 1;
+
+    set_time_out(60);
+    dm_sys_set_hook(start_with_the_copy);
+    for (char *to = places; to < places + MOVES * PAGE; to += PAGE) {
+        EVICT(sample);
+        head_start = random_below(&random, 6 * DM_MICROSECOND);
+        copying = false;
+        CHECK_OK(dmem_prefetch_group(sample.group));
+        while (!copying)
+            ;
+        CHECK(mremap(sample.memory, PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, to) == to);
+        sample.memory = to;
+        CHECK_SAMPLE(sample);
+    }
+}
