@@ -8,6 +8,14 @@
 
 #define NOT_UTF8 UINT32_MAX
 
+struct dm_label dm_count_label(uint64_t count)
+{
+    struct dm_label label;
+
+    snprintf(label.text, sizeof label.text, "%" PRIu64, count);
+    return label;
+}
+
 struct dm_label dm_size_label(uint64_t bytes)
 {
     static const char *const units[] = {"KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};

@@ -20,6 +20,8 @@ struct dm_label {
 /* Such as "0", "512 B", "1.5 MiB" or "200 MiB". SIZE_MAX is "none". */
 struct dm_label dm_size_label(uint64_t bytes);
 
+struct dm_label dm_count_label(uint64_t count);
+
 bool dm_is_utf8(const char *text);
 
 /* Replaces each byte of a control, a change of direction or bad UTF-8 by '?'. Returns `text`. */

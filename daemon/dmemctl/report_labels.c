@@ -16,14 +16,6 @@ struct dm_label dm_time_label(double nanoseconds)
     return label;
 }
 
-struct dm_label dm_count_label(uint64_t count)
-{
-    struct dm_label label;
-
-    snprintf(label.text, sizeof label.text, "%" PRIu64, count);
-    return label;
-}
-
 struct dm_name dm_name_label(const char *name, uint64_t group, bool of_map)
 {
     struct dm_name label;

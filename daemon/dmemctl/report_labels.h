@@ -12,8 +12,6 @@ struct dm_name {
 /* Such as "0", "850 us" or "1.2 s". */
 struct dm_label dm_time_label(double nanoseconds);
 
-struct dm_label dm_count_label(uint64_t count);
-
 /* The name, made plain; or, if it is null or empty, such as "group 7" or "map 8". */
 struct dm_name dm_name_label(const char *name, uint64_t group, bool of_map);
 struct dm_name dm_group_label(const struct dm_group_summary *group);

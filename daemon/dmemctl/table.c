@@ -9,14 +9,6 @@
 
 #define ROW "%7s %-5s %8s %8s %8s %8s %6s %8s  "
 
-static struct dm_label count_label(uint64_t count)
-{
-    struct dm_label label;
-
-    snprintf(label.text, sizeof label.text, "%" PRIu64, count);
-    return label;
-}
-
 static struct dm_label idle_label(uint64_t milliseconds)
 {
     uint64_t seconds = milliseconds / 1000;
@@ -71,12 +63,12 @@ static void print_program(FILE *out, const struct dm_program_view *program)
     uint64_t working_set = known->report.working_set[known->focus == DM_FOCUS_NONE];
     bool answered = program->answered;
 
-    fprintf(out, ROW, count_label(known->pid).text, focus_label(program),
+    fprintf(out, ROW, dm_count_label(known->pid).text, focus_label(program),
             dm_size_label(dm_min(known->share, known->limit)).text,
             answered ? dm_size_label(counters->managed).text : "?",
             dm_size_label(dm_program_resident(program)).text,
             dm_size_label(answered ? program->details.locked : known->report.locked).text,
-            answered ? count_label(counters->loads).text : "?", "");
+            answered ? dm_count_label(counters->loads).text : "?", "");
     print_name(out, "", program->name);
     if (working_set != 0)
         fprintf(out, ", working set %s", dm_size_label(working_set).text);
@@ -89,7 +81,7 @@ static void print_part(FILE *out, const struct dm_counters *counters, const char
                        const char *idle)
 {
     fprintf(out, ROW, "", "", "", dm_size_label(counters->managed).text,
-            dm_size_label(counters->resident).text, locked, count_label(counters->loads).text,
+            dm_size_label(counters->resident).text, locked, dm_count_label(counters->loads).text,
             idle);
 }
 
@@ -172,7 +164,7 @@ static void print_bar_row(FILE *out, const char *pid, const char *focus,
                           const struct dm_counters *counters, uint64_t budget, size_t width)
 {
     fprintf(out, BAR_ROW, pid, focus, dm_size_label(counters->managed).text,
-            dm_size_label(counters->resident).text, count_label(counters->loads).text);
+            dm_size_label(counters->resident).text, dm_count_label(counters->loads).text);
     print_bar(out, counters->resident, counters->managed, budget, width);
 }
 
@@ -183,7 +175,7 @@ static void print_program_bars(FILE *out, struct dm_program_view *program, size_
 
     counters.resident = dm_program_resident(program);
     counters.managed = dm_max(counters.managed, counters.resident);
-    print_bar_row(out, count_label(program->known.pid).text, focus_label(program), &counters,
+    print_bar_row(out, dm_count_label(program->known.pid).text, focus_label(program), &counters,
                   budget, width);
     print_name(out, "", program->name);
     fputs(program->answered ? "\n" : " (not responding)\n", out);
