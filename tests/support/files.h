@@ -35,7 +35,7 @@ void unmap_file(const struct mapped *mapped);
 dmem_file *open_cached(int fd, unsigned mode);
 void set_file_pool(size_t bytes);
 
-/* Has the library's pread64 or pwrite64 calls give `error`, until it is called with 0. */
+/* Has the library's system calls of that number give `error`, until it is called with 0. */
 void fail_calls(long number, int error);
 
 #endif
