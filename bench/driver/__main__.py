@@ -46,7 +46,7 @@ def make_parser():
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__, allow_abbrev=False,
                                      formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
-    add("--full", action="store_true", help="run every case and rival: about four minutes")
+    add("--full", action="store_true", help="run every case and rival: several minutes")
     add("--smoke", action="store_true", help="run every case at a tiny size, only to verify it")
     add("--only", type=names, metavar="NAME[,NAME]", help="run these cases, or tables of cases")
     add("--list", action="store_true", help="list the cases and their methods")
