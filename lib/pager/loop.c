@@ -195,6 +195,9 @@ static uint64_t turn(void)
     dm_space.now = dm_now();
     if (run_stages())
         dm_wake_by(0);
+    /* A thread whose event a stage had to read has gone on, and may be the next to visit. */
+    if (dm_inbox_record())
+        dm_wake_by(0);
     if (dm_io_backed_up())
         dm_wake_by(dm_space.now + DM_MILLISECOND);
     dm_report_news();
@@ -206,7 +209,6 @@ static uint64_t turn(void)
 
     struct dm_task *fork = dm_pager.freezing;
     dm_pager.freezing = NULL;
-    (void)dm_inbox_record();
     if (dm_fork_is_ready()) {
         dm_list_unlink(&fork->link);
         dm_frozen_begin();

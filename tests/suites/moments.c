@@ -288,3 +288,33 @@ Test(moments, a_single_page_may_move_during_its_copy)
         CHECK_SAMPLE(sample);
     }
 }
+
+static bool dawdle_from_mremap_on(long number, long arguments[6], long *result)
+{
+    (void)arguments;
+    (void)result;
+    if (number == SYS_mremap)
+        stopped = true;
+    if (stopped && !changed)
+        sleep_ms(5);
+    return false;
+}
+
+/* The runtime has to read the program's event to get at that of its own mremap. */
+Test(moments, an_munmap_during_another_groups_eviction_shows_at_once)
+{
+    CHECK(setenv("DMEM_DISABLE", "move", 1) == 0);
+    struct sample leaving = evicted_sample(SMALL, 1);
+    struct sample unmapped = resident_sample(SMALL, 2);
+
+    refill(&leaving, 3);
+    dm_sys_set_hook(dawdle_from_mremap_on);
+    operation = &operations[0];
+    pthread_t thread = start_thread(operate, &leaving);
+    AWAIT(stopped);
+    CHECK(munmap(unmapped.memory, SMALL) == 0);
+    CHECK_EQ(group_stats(unmapped.group).managed_bytes, 0);
+    changed = true;
+    finish_thread(thread);
+    CHECK_SAMPLE(leaving);
+}
