@@ -100,7 +100,8 @@ long dm_uffd_open(unsigned *features)
         choose(offered, UFFD_FEATURE_PAGEFAULT_FLAG_WP, features, DMEM_CAP_WRITE_PROTECT);
     uffd.protects = (*features & DMEM_CAP_WRITE_PROTECT) != 0;
     uffd.moves = (*features & DMEM_CAP_MOVE) != 0;
-    uffd.unrecorded = uffd.got_through = false;
+    uffd.unrecorded = false;
+    atomic_store(&uffd.got_through, false);
     uffd.fd = (int)handshake(&wanted);
     return uffd.fd < 0 ? uffd.fd : 0;
 }
