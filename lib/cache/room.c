@@ -4,6 +4,7 @@
 #include "cache/order.h"
 #include "cache/table.h"
 #include "os/sys.h"
+#include "os/thread.h"
 #include "pager/pager.h"
 
 /* Charging and refunding cost a round trip each, so they are done in steps of up to this. */
@@ -28,6 +29,7 @@ static struct {
     size_t charged; /* never less than dm_blocks_bytes */
     size_t owed;
     unsigned charging; /* threads that are waiting for an answer */
+    uint64_t changes;  /* to `charged` */
     uint64_t refused_at;
 } room;
 
@@ -50,6 +52,7 @@ static void refund(size_t bytes)
 {
     room.charged -= bytes;
     room.owed = dm_less(room.owed, bytes);
+    room.changes += bytes != 0;
     if (bytes != 0)
         dm_pager_cache_refund(bytes);
 }
@@ -110,6 +113,7 @@ static bool charge(size_t bytes, bool spare_only)
     dm_cache_lock();
     room.charging--;
     room.charged += granted ? bytes : 0;
+    room.changes += granted;
     return granted;
 }
 
@@ -129,10 +133,31 @@ static bool ask_to_evict(size_t needed, struct dm_room_search *search)
     if (search->asked_to_evict || dm_count_claims(true, NULL) != 0)
         return false;
     (void)dm_order_publish_exactly();
+    search->changes = room.changes;
     if (!(step() > needed && charge(step(), false)) && !charge(needed, false)) {
         search->asked_to_evict = true;
         room.refused_at = dm_now();
     }
+    return true;
+}
+
+/*
+ * The refusal may have been for room that was on its way to another thread, or that has been given
+ * back since. Returns whether asking again could help.
+ */
+static bool reconsider(struct dm_room_search *search)
+{
+    if (!search->asked_to_evict)
+        return false;
+    if (search->changes != room.changes) {
+        search->asked_for_spare = search->asked_to_evict = false;
+        return true;
+    }
+    if (room.charging == 0 || dm_pager_cache_granted() <= room.charged)
+        return false;
+    dm_cache_unlock();
+    dm_sleep(100 * DM_MICROSECOND);
+    dm_cache_lock();
     return true;
 }
 
@@ -171,7 +196,8 @@ bool dm_room_make(const dmem_cache *cache, struct dm_room_search *search)
     /* A block that is larger than the whole pool must not empty it in vain. */
     bool can_fit = cache->data.slab_size <= room.charged + dm_room_spare();
     return (can_fit && take_allowed_block(search)) || ask_to_evict(needed, search) ||
-           (can_fit && dm_count_claims(false, NULL) != 0 && dm_await_claims());
+           (can_fit && dm_count_claims(false, NULL) != 0 && dm_await_claims()) ||
+           reconsider(search);
 }
 
 /* ---- Giving it back ---- */

@@ -12,6 +12,7 @@ struct dm_room_search {
     unsigned flags; /* as given to dmem_cache_find */
     unsigned helped;
     bool asked_for_spare, asked_to_evict, clean_exhausted;
+    uint64_t changes; /* to the cache's share, when it last asked the pager to evict */
     size_t refusals;
     const struct dm_entry *first_refused;
 };

@@ -192,6 +192,11 @@ size_t dm_pager_cache_room(void)
     return atomic_load_explicit(&share.room, memory_order_relaxed);
 }
 
+size_t dm_pager_cache_granted(void)
+{
+    return dm_cache_share_bytes();
+}
+
 void dm_pager_cache_set_oldest(uint64_t time)
 {
     /* The pager may be over its limit with nobody to ask. */

@@ -151,6 +151,9 @@ void dm_pager_cache_refund(size_t bytes);
 /* What could be charged now without any eviction. One atomic load. */
 size_t dm_pager_cache_room(void);
 
+/* What has been granted, and not refunded. One atomic load. */
+size_t dm_pager_cache_granted(void);
+
 /* When the oldest block that could be given up was last used; DM_NEVER if none. One atomic store.
  */
 void dm_pager_cache_set_oldest(uint64_t time);

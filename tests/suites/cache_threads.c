@@ -1,4 +1,5 @@
 /* The block cache among threads, and across fork. */
+#include "os/sys.h"
 #include "support/cache.h"
 
 #include <criterion/criterion.h>
@@ -57,6 +58,48 @@ static void churn_during(void (*event)(void))
 Test(threads_cache, threads_keep_their_blocks_while_the_pool_changes)
 {
     churn_during(NULL);
+}
+
+static _Atomic pthread_t to_delay;
+
+static void delay(int signal)
+{
+    (void)signal;
+    sleep_ms(100); /* NOLINT(bugprone-signal-handler,cert-sig30-c): it is nanosleep */
+}
+
+/* A turn starts with a read, so the thread is waiting for its answer by then. */
+static bool delay_the_caller(long number, long arguments[6], long *result)
+{
+    pthread_t thread = number == SYS_read ? atomic_exchange(&to_delay, 0) : 0;
+
+    (void)arguments;
+    (void)result;
+    if (thread != 0)
+        CHECK(pthread_kill(thread, SIGUSR1) == 0);
+    return false;
+}
+
+static void *create_slowly(void *owner)
+{
+    to_delay = pthread_self();
+    CHECK_OK(probe(owner, 1, MUST));
+    return NULL;
+}
+
+/* Not for TSan, which delays a signal until its thread has left the call. */
+Test(cache, room_on_its_way_to_another_thread_is_waited_for)
+{
+    struct owner *owner = new_owner(PAGE);
+
+    set_pool(PAGE);
+    sleep_ms(10);
+    (void)signal(SIGUSR1, delay);
+    dm_sys_set_hook(delay_the_caller);
+    pthread_t thread = start_thread(create_slowly, owner);
+    AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes == PAGE);
+    CHECK_OK(probe(owner, 2, MUST));
+    finish_thread(thread);
 }
 
 static void *use_oldest(void *owner)
