@@ -2,6 +2,7 @@
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/uffd.h"
+#include "pager/chore.h"
 #include "pager/loop.h"
 #include "pager/mappings.h"
 #include "pager/stages.h"
@@ -42,6 +43,28 @@ static void apply_soft_lock(struct dm_extent *extent)
     } else if (extent->lock_tried && !dm_memory_is_locked(pages) && dm_mappings_take(2)) {
         extent->mlocked = dm_sys(mlock2, pages.start, size, MLOCK_ONFAULT) == 0;
     }
+}
+
+static void unlock_among(struct dm_list *extents)
+{
+    DM_LIST_EACH(extent, extents, struct dm_extent, work) {
+        if (extent->mlocked && extent->soft_keepers == 0) {
+            apply_soft_lock(extent);
+            dm_extent_changed(extent);
+        }
+    }
+}
+
+void dm_adjust_unlock(void)
+{
+    if (!dm_space.unlocked)
+        return;
+    unlock_among(&dm_space.queues[DM_QUEUE_ADJUST]);
+    unlock_among(&dm_space.queues[DM_QUEUE_SETTLE]);
+    unlock_among(&dm_space.queues[DM_QUEUE_DEFERRED]);
+    DM_LIST_EACH(chore, dm_chores(), struct dm_chore, link)
+        unlock_among(&chore->extents);
+    dm_space.unlocked = false;
 }
 
 bool dm_adjust_run(void)

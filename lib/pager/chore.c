@@ -17,6 +17,11 @@ void dm_chores_init(void)
     chores.count = 0;
 }
 
+struct dm_list *dm_chores(void)
+{
+    return &chores.all;
+}
+
 size_t dm_chores_under_way(void)
 {
     return chores.count;

@@ -34,6 +34,8 @@ struct dm_chore *dm_chore_for_source(struct dm_source *source);
 void dm_chore_post(struct dm_chore *chore, void (*work)(struct dm_chore *),
                    void (*conclude)(struct dm_chore *));
 
+/* Those under way, and their number. */
+struct dm_list *dm_chores(void);
 size_t dm_chores_under_way(void);
 
 /* In a forked child, where they will never end. */

@@ -166,8 +166,6 @@ static bool step_unlock(struct dm_task *task)
         return dm_task_end(task, dm_fail(task->error, DMEM_ERR_NOT_LOCKED, "there is no lock at %p",
                                          (void *)name));
     dm_lock_free(lock);
-    while (dm_adjust_run())
-        ;
     return true;
 }
 

@@ -148,8 +148,10 @@ static bool step_tasks(void)
         struct dm_task *task = DM_OWNER(link, struct dm_task, link);
         bool over = task->step(task);
         link = link->next;
-        if (over)
+        if (over) {
+            dm_adjust_unlock();
             finish(task);
+        }
         finished |= over;
     }
     return finished;

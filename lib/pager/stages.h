@@ -19,6 +19,9 @@ bool dm_install_run(void);
 /* adjust.c: applies holds and soft locks to pages that are in place. */
 bool dm_adjust_run(void);
 
+/* Before a call returns: takes mlock off what is no longer locked, whatever else that waits for. */
+void dm_adjust_unlock(void);
+
 /* demand.c: before the tasks take their steps, and starting prefetches after them. */
 void dm_demand_begin_pass(void);
 bool dm_prefetch_run(void);

@@ -202,6 +202,7 @@ struct dm_space {
     size_t claimed;             /* the sizes of the units that are being loaded */
     dmem_stats stats[DM_PAGED_POOLS];
     bool unflushed; /* an extent has become so since the last periodic write-back */
+    bool unlocked;  /* an extent may still be under mlock for a soft lock that has ended */
     uint64_t now;   /* when the pager last looked at the clock */
 };
 

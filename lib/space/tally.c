@@ -217,6 +217,7 @@ void dm_extent_changed(struct dm_extent *extent)
     else if (must_return && extent->unreadable == 0)
         extent->urgency = DM_URGENT;
     recount(extent);
+    dm_space.unlocked |= extent->mlocked && extent->soft_keepers == 0;
 
     enum dm_queue queue = dm_extent_queue(extent);
     if (queue == extent->queue || (extent->queue == DM_QUEUE_CHORE && extent->place == DM_PRESENT))

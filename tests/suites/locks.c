@@ -1,7 +1,8 @@
 /* Locks, focus and cooperative levels. */
+#include "os/sys.h"
 #include "pager/pager.h"
 #include "support/disk.h"
-#include "support/paging.h"
+#include "support/files.h"
 
 #include <criterion/criterion.h>
 
@@ -143,15 +144,60 @@ static size_t locked_by_kernel(void)
     return proc_value("/proc/self/status", "VmLck:");
 }
 
+static void skip_unless_the_kernel_locks(size_t bytes)
+{
+    struct rlimit limit;
+
+    SKIP_IF(getrlimit(RLIMIT_MEMLOCK, &limit) != 0 || limit.rlim_cur < locked_by_kernel() + bytes,
+            "the memlock limit is too low");
+}
+
+static atomic_bool writing, may_write;
+
+static bool hold_up_writes(long number, long arguments[6], long *result)
+{
+    (void)arguments;
+    (void)result;
+    if (number == SYS_pwrite64) {
+        writing = true;
+        AWAIT(may_write);
+    }
+    return false;
+}
+
+static void *sync_map(void *map)
+{
+    CHECK_OK(dmem_map_sync(map, 0, 0));
+    return NULL;
+}
+
+/* Or madvise would fail on the range for as long as the disk takes. */
+Test(locks, end_for_the_kernel_at_once_even_during_a_write_back)
+{
+    struct mapped file = map_file(make_file(2 * PAGE, 1), READ_WRITE);
+    size_t before = locked_by_kernel();
+
+    skip_unless_the_kernel_locks(file.size);
+    CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, file.memory, file.size));
+    CHECK_EQ(locked_by_kernel(), before + file.size);
+    fill(file.memory, file.size, 2);
+    dm_sys_set_hook(hold_up_writes);
+    pthread_t thread = start_thread(sync_map, file.map);
+    AWAIT(writing);
+    CHECK_OK(dmem_unlock(file.memory));
+    CHECK_EQ(locked_by_kernel(), before);
+    may_write = true;
+    finish_thread(thread);
+    CHECK_FILE(file.fd, file.size, 2);
+}
+
 Test(locks, keep_memory_from_kernel_swap_while_they_hold)
 {
     struct sample grouped = resident_sample(2 * PAGE, 1);
     char *plain = map_filled(2 * PAGE, 2);
     size_t before = locked_by_kernel();
-    struct rlimit limit;
 
-    SKIP_IF(getrlimit(RLIMIT_MEMLOCK, &limit) != 0 || limit.rlim_cur < before + 4 * PAGE,
-            "the memlock limit is too low");
+    skip_unless_the_kernel_locks(4 * PAGE);
     CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, grouped.memory, 1));
     CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, plain + PAGE - 1, 2));
     CHECK_EQ(locked_by_kernel(), before + 4 * PAGE);
