@@ -88,6 +88,7 @@ void dm_block_remove(struct dm_block *block)
     }
     unregister(&run);
     dm_block_free(block);
+    dm_locks_range_left(pages);
     dm_mappings_note_release();
 }
 

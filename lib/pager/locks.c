@@ -82,11 +82,30 @@ static void refresh_group(struct dm_group *group, void *unused)
     dm_locks_group_changed(group);
 }
 
+/* A lock takes only its own pages of a map. A visit may not cut what might have an image. */
+static void cut_map_units(struct dm_range pages, bool absent_only)
+{
+    uintptr_t ends[] = {pages.start, pages.end};
+
+    for (size_t i = 0; i < DM_COUNT(ends); i++) {
+        struct dm_extent *extent = dm_extent_at(ends[i]);
+        if (extent != NULL && dm_map_unit(extent) != NULL &&
+            (extent->place == DM_ABSENT || !absent_only))
+            dm_extent_split(extent, ends[i]);
+    }
+}
+
+/* A neighbour in the same window may have been cut off a locked unit, and have its rank. */
 static void rank_map_units(struct dm_range pages)
 {
-    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
-        if (dm_map_unit(extent) != NULL)
-            dm_unit_set_tier(dm_map_unit(extent), dm_tier_of(kinds_over(dm_extent_range(extent))));
+    cut_map_units(pages, true);
+    DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(pages, DM_WINDOW), struct dm_extent) {
+        struct dm_unit *unit = dm_map_unit(extent);
+        if (unit == NULL)
+            continue;
+        enum dm_tier tier = dm_tier_of(kinds_over(dm_extent_range(extent)));
+        if (tier < unit->tier || dm_overlap(pages, dm_extent_range(extent)))
+            dm_unit_set_tier(unit, tier);
     }
 }
 
@@ -129,12 +148,21 @@ void dm_locks_apply(struct dm_range pages)
         steer(lock);
 }
 
+void dm_locks_range_left(struct dm_range pages)
+{
+    DM_LOCKS_EACH(lock, pages) {
+        struct dm_range locked = dm_common(pages, dm_node_range(&lock->node));
+        cut_map_units(locked, false);
+        rank_map_units(locked);
+    }
+}
+
 struct dm_lock *dm_lock_new(uintptr_t name, struct dm_range pages, unsigned kinds)
 {
     struct dm_lock *lock = DM_NEW(struct dm_lock);
 
     *lock = (struct dm_lock){.name = name, .kinds = kinds, .loose = pages.end - pages.start};
-    dm_space_cut_absent(pages, DM_WINDOW);
+    cut_map_units(pages, false);
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         struct dm_range common = dm_common(pages, dm_extent_range(extent));
         lock->loose -= dm_map_unit(extent) == NULL ? common.end - common.start : 0;

@@ -48,6 +48,9 @@ void dm_locks_each_group(struct dm_range pages, void (*visit)(struct dm_group *,
 /* The group's blocks have changed. */
 void dm_locks_group_changed(struct dm_group *group);
 
+/* The range has left a group. What is a map's stays locked, now by itself. */
+void dm_locks_range_left(struct dm_range pages);
+
 /* Drops the locks of a range, or with `to` not 0 moves them there. */
 void dm_locks_carry(struct dm_range pages, uintptr_t to);
 

@@ -448,6 +448,60 @@ Test(maps, stay_where_they_are_locked_or_held)
     CHECK_PART(file_bytes(file.fd), MIB, SMALL, 2);
 }
 
+Test(maps, keep_nothing_locked_that_was_cut_off_under_the_lock)
+{
+    struct mapped file = map_file(make_file(8 * MIB, 1), READ_WRITE);
+
+    set_working_set(4 * MIB);
+    CHECK_OK(dmem_map_read(file.map, 0, MIB));
+    CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, file.memory, PAGE));
+    CHECK_OK(dmem_destroy_group(group_of(file.memory + SMALL, SMALL)));
+    CHECK_OK(dmem_unlock(file.memory));
+    crowd_out(4 * MIB);
+    CHECK(is_absent(file.memory, MIB));
+}
+
+Test(maps, lock_no_more_than_before_when_the_focus_returns)
+{
+    struct mapped file = map_file(make_file(8 * MIB, 1), READ_WRITE);
+
+    set_working_set(4 * MIB);
+    CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, file.memory, PAGE));
+    CHECK_OK(dmem_set_focus(false));
+    crowd_out(4 * MIB);
+    CHECK(is_absent(file.memory, file.size));
+    CHECK_OK(dmem_set_focus(true));
+    CHECK(is_resident(file.memory, PAGE));
+    CHECK_BYTES(file.memory, file.size, 1);
+    crowd_out(4 * MIB);
+    CHECK(is_resident(file.memory, PAGE) && is_absent(file.memory + 2 * MIB, 6 * MIB));
+}
+
+Test(maps, keep_many_small_locks_within_the_working_set)
+{
+    struct mapped file = map_file(make_file(16 * MIB, 1), READ_WRITE);
+
+    set_working_set(4 * MIB);
+    for (size_t at = 0; at < file.size; at += 2 * MIB)
+        CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, file.memory + at, PAGE));
+    crowd_out(4 * MIB);
+    for (size_t at = 0; at < file.size; at += 2 * MIB)
+        CHECK(is_resident(file.memory + at, PAGE));
+    CHECK_EQ(resident_bytes(file.memory, file.size), 8 * PAGE);
+}
+
+Test(maps, stay_locked_when_they_leave_a_group)
+{
+    struct mapped file = map_file(make_file(SMALL, 1), READ_WRITE);
+    dmem_group group = group_of(file.memory, SMALL);
+
+    set_working_set(4 * MIB);
+    CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, file.memory, SMALL));
+    CHECK_OK(dmem_destroy_group(group));
+    crowd_out(4 * MIB);
+    CHECK(is_resident(file.memory, SMALL));
+}
+
 Test(maps, give_up_clean_pages_before_dirty_ones)
 {
     struct mapped file = map_file(make_file(2 * MIB, 1), READ_WRITE);
