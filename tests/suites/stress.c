@@ -1,18 +1,21 @@
 /*
- * Threads mix every call, forks and address-space changes. Each changes only its own regions, and
- * so knows their every byte, while all of them evict and load each other's groups.
+ * Threads mix every call, forks and address-space changes. Each changes only its own regions,
+ * files and cache, and so knows their every byte, while all of them evict and load each other's
+ * groups.
  *
  *   DMEM_TEST_SOAK_SECONDS   how long to run (default: 1)
  *   DMEM_TEST_SEED           where the random choices start (default: 1)
  */
 #include "pager/pager.h"
-#include "support/paging.h"
+#include "support/cache_model.h"
+#include "support/file_model.h"
 
 #include <criterion/criterion.h>
 
 #include <errno.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <sys/wait.h>
 
 enum {
     WORKERS = 4,
@@ -43,6 +46,8 @@ struct worker {
     struct region regions[REGIONS];
     dmem_group heap;
     struct object objects[OBJECTS];
+    struct file_model files;
+    struct cache_model cache;
 };
 
 /* A run of pages of one region. */
@@ -73,13 +78,6 @@ static struct part part_of(struct region *region, size_t first, size_t count)
 static struct part whole(struct region *region)
 {
     return part_of(region, 0, region->pages);
-}
-
-/* Others may have locked, held or destroyed a group, or made the working set small. */
-static void tolerate(dmem_result result)
-{
-    if (result != DMEM_ERR_BUSY && result != DMEM_ERR_BAD_GROUP && result != DMEM_ERR_OUT_OF_MEMORY)
-        CHECK_OK(result);
 }
 
 static void verify(struct worker *worker, struct part part)
@@ -135,7 +133,7 @@ static void protect(struct worker *worker, struct part part)
 
     part.region->split = true;
     CHECK(mprotect(part.start, part.size, readable ? PROT_READ : PROT_NONE) == 0);
-    tolerate(dmem_evict_group(part.region->group));
+    TOLERATE(dmem_evict_group(part.region->group));
     if (readable)
         verify(worker, part);
     CHECK(mprotect(part.start, part.size, PROT_READ | PROT_WRITE) == 0);
@@ -236,7 +234,7 @@ static void lock(struct worker *worker, struct part part)
         return;
     part.region->split = true;
     result = dmem_lock(1U << pick(worker, 3), part.start, part.size);
-    tolerate(result);
+    TOLERATE(result);
     rewrite(worker, part);
     if (result == DMEM_OK)
         CHECK_OK(dmem_unlock(part.start));
@@ -278,25 +276,53 @@ static void discard_heap(struct worker *worker, struct part part)
     memset(worker->objects, 0, sizeof worker->objects);
 }
 
+static void count_models(struct worker *worker)
+{
+    wrong += worker->files.wrong + atomic_exchange(&worker->cache.wrong, 0);
+    worker->files.wrong = 0;
+}
+
+/* A child would see a change that reached a file, so they stay as they are until it has ended. */
+static void use_files(struct worker *worker, struct part part)
+{
+    siginfo_t ended = {0};
+
+    (void)part;
+    if (worker->child != 0)
+        CHECK(waitid(P_PID, (id_t)worker->child, &ended, WEXITED | WNOHANG | WNOWAIT) == 0);
+    if (ended.si_pid == worker->child)
+        file_model_step(&worker->files);
+    count_models(worker);
+}
+
+static void use_cache(struct worker *worker, struct part part)
+{
+    (void)part;
+    cache_model_step(&worker->cache);
+    count_models(worker);
+}
+
 static dmem_group any_group(struct worker *worker)
 {
     if (pick(worker, 8) == 0)
         return common.group;
     if (pick(worker, 8) == 0)
         return workers[pick(worker, WORKERS)].heap;
+    if (pick(worker, 8) == 0)
+        return workers[pick(worker, WORKERS)].files.group;
     return workers[pick(worker, WORKERS)].regions[pick(worker, REGIONS)].group;
 }
 
 static void evict(struct worker *worker, struct part part)
 {
     (void)part;
-    tolerate(dmem_evict_group(any_group(worker)));
+    TOLERATE(dmem_evict_group(any_group(worker)));
 }
 
 static void load(struct worker *worker, struct part part)
 {
     (void)part;
-    tolerate((pick(worker, 2) == 0 ? dmem_load_group : dmem_prefetch_group)(any_group(worker)));
+    TOLERATE((pick(worker, 2) == 0 ? dmem_load_group : dmem_prefetch_group)(any_group(worker)));
 }
 
 static void ask(struct worker *worker, struct part part)
@@ -309,8 +335,8 @@ static void ask(struct worker *worker, struct part part)
     CHECK(count > 0);
     CHECK_EQ(group_stats(part.region->group).managed_bytes, part.region->pages * PAGE);
     CHECK_OK(dmem_next_group(0, &info, sizeof info));
-    tolerate(dmem_name_group(any_group(worker), "stress"));
-    tolerate(dmem_set_idle_timeout(any_group(worker), pick(worker, 4)));
+    TOLERATE(dmem_name_group(any_group(worker), "stress"));
+    TOLERATE(dmem_set_idle_timeout(any_group(worker), pick(worker, 4)));
     wrong += wrong_bytes(common.memory, 0, common.size, common.seed);
 }
 
@@ -348,11 +374,13 @@ static void be_the_child(void *argument)
     for (size_t i = 0; i < REGIONS; i++) {
         struct part part = whole(&worker->regions[i]);
         rewrite(worker, part);
-        tolerate(dmem_evict_group(part.region->group));
+        TOLERATE(dmem_evict_group(part.region->group));
         verify(worker, part);
     }
     reallocate(worker, whole(&worker->regions[0]));
     verify_objects(worker);
+    file_model_verify(&worker->files);
+    use_cache(worker, whole(&worker->regions[0]));
     CHECK_SAMPLE(common);
     CHECK_EQ(wrong, 0);
 }
@@ -372,11 +400,12 @@ static void fork_a_child(struct worker *worker, struct part part)
 static void take_a_step(struct worker *worker)
 {
     static void (*const steps[])(struct worker *, struct part) = {
-        verify,     verify,     verify,      verify,      rewrite, rewrite, rewrite,
-        rewrite,    overwrite,  evict,       evict,       evict,   evict,   load,
-        load,       drop,       free_lazily, protect,     regroup, share,   discard,
-        replace,    move,       hold,        lock,        ask,     steer,   fork_a_child,
-        reallocate, reallocate, reallocate,  discard_heap};
+        verify,     verify,     verify,      verify,       rewrite,   rewrite,   rewrite,
+        rewrite,    overwrite,  evict,       evict,        evict,     evict,     load,
+        load,       drop,       free_lazily, protect,      regroup,   share,     discard,
+        replace,    move,       hold,        lock,         ask,       steer,     fork_a_child,
+        reallocate, reallocate, reallocate,  discard_heap, use_files, use_files, use_files,
+        use_files,  use_files,  use_files,   use_files,    use_files, use_cache};
     struct region *region = &worker->regions[pick(worker, REGIONS)];
     size_t first = pick(worker, region->pages);
     size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
@@ -390,17 +419,23 @@ static void take_a_step(struct worker *worker)
 static void *work(void *argument)
 {
     struct worker *worker = argument;
+    struct dm_status status;
 
     /* ASan's allocator is not safe against a fork while a thread starts or ends. */
     (void)pthread_barrier_wait(&together);
     while ((!stop || worker->steps < LEAST_STEPS) && wrong == 0)
         take_a_step(worker);
     (void)pthread_barrier_wait(&together);
+    dm_pager_status(&status);
+    CHECK_EQ(status.locked, 0);
     if (worker->child != 0)
         CHECK_CHILD(worker->child);
     for (size_t i = 0; i < REGIONS; i++)
         verify(worker, whole(&worker->regions[i]));
     verify_objects(worker);
+    file_model_close(&worker->files);
+    cache_model_close(&worker->cache);
+    count_models(worker);
     return NULL;
 }
 
@@ -408,6 +443,10 @@ static void prepare(struct worker *worker, uint64_t seed, bool with_a_window)
 {
     worker->random = seed;
     worker->heap = new_group();
+    file_model_open(&worker->files,
+                    300 * KIB + pick(worker, 300 * KIB) + (with_a_window ? 2 * MIB : 0), seed + 1);
+    cache_model_open(&worker->cache, with_a_window ? 4 * PAGE : 1 + pick(worker, 8 * KIB),
+                     seed + 2);
     for (size_t i = 0; i < REGIONS; i++) {
         struct region *region = &worker->regions[i];
         region->pages = 2 + pick(worker, 62) + (with_a_window && i == 0 ? 2 * MIB / PAGE : 0);

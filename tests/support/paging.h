@@ -30,6 +30,15 @@ void refill(struct sample *sample, uint64_t seed);
 #define EVICT(sample) \
     (CHECK_OK(dmem_evict_group((sample).group)), CHECK(is_absent((sample).memory, (sample).size)))
 
+/* For a call among threads, which may lock, hold or destroy a group, or leave no room. */
+#define TOLERATE(call)                                                       \
+    __extension__({                                                          \
+        dmem_result tolerated = (call);                                      \
+        if (tolerated != DMEM_ERR_BUSY && tolerated != DMEM_ERR_BAD_GROUP && \
+            tolerated != DMEM_ERR_OUT_OF_MEMORY)                             \
+            CHECK_OK(tolerated);                                             \
+    })
+
 /* A child's body: checks the sample that it is given. */
 void check_sample(void *sample);
 
