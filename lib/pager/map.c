@@ -31,6 +31,7 @@ void dm_paged_maps_init(void)
 {
     dm_list_init(&maps.all);
     dm_map_sync_init();
+    dm_map_streams_init();
 }
 
 struct dm_list *dm_paged_maps(void)
@@ -158,6 +159,7 @@ static bool step_connect(struct dm_task *task)
 
 static void free_map(struct dm_paged_map *map)
 {
+    dm_map_streams_end(map);
     map->source->map = NULL;
     dm_source_release(map->source);
     dm_memory_unmap((void *)map->gates, gates_size(map));
@@ -190,6 +192,7 @@ static struct dm_paged_map *new_map(struct dm_task *task, const struct dm_map_sp
                       (dm_pager.settings.disabled & DMEM_CAP_DIRECT_IO) == 0);
 
     dm_list_init(&map->link);
+    dm_map_streams_begin(map);
     map->source = source;
     map->pages.end = size;
     source->map = map;

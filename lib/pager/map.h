@@ -14,8 +14,10 @@
 #define DM_MAP_STREAMS 8
 #define DM_MAP_PASSES 16
 
-/* A reader or writer that may be going through a map in order. All zeros if there is none. */
+/* A reader or writer that may be going through a map in order. */
 struct dm_stream {
+    struct dm_list link;  /* among those whose read-ahead outranks plain memory */
+    size_t favoured;      /* how much of it does */
     uintptr_t start;      /* the grain where it was first seen */
     uintptr_t at;         /* and last */
     struct dm_range kept; /* from what it has finished with to the end of the read-ahead */
@@ -150,6 +152,10 @@ size_t dm_map_room(void);
 
 /* Asks for the grains of a range, and uses those that are there. */
 void dm_map_ask(struct dm_range pages);
+
+void dm_map_streams_init(void);
+void dm_map_streams_begin(struct dm_paged_map *map);
+void dm_map_streams_end(struct dm_paged_map *map);
 
 /* Notes an access to a grain, and reads ahead if it continues a stream. */
 void dm_map_follow(struct dm_paged_map *map, uintptr_t grain);

@@ -5,6 +5,7 @@
 #include "pager/balance.h"
 #include "pager/loop.h"
 #include "pager/map.h"
+#include "space/extent.h"
 #include "space/group.h"
 #include "space/tally.h"
 
@@ -18,6 +19,18 @@
 
 static _Atomic bool any_passed;
 
+/* The streams whose read-ahead has its rank, from the one that has stood still for longest. */
+static struct {
+    struct dm_list streams;
+    size_t bytes;
+} favour;
+
+void dm_map_streams_init(void)
+{
+    dm_list_init(&favour.streams);
+    favour.bytes = 0;
+}
+
 /* No address of a cached file is known to the program, so none is in a group or a lock. */
 static void set_tier(struct dm_range pages, enum dm_tier tier)
 {
@@ -25,6 +38,44 @@ static void set_tier(struct dm_range pages, enum dm_tier tier)
         return;
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent)
         dm_unit_set_tier(dm_map_unit(extent), tier);
+}
+
+static void count_favoured(struct dm_stream *stream, size_t bytes)
+{
+    favour.bytes += bytes - stream->favoured;
+    stream->favoured = bytes;
+}
+
+static void forsake(struct dm_stream *stream)
+{
+    set_tier(stream->kept, DM_TIER_PLAIN);
+    count_favoured(stream, 0);
+    dm_list_unlink(&stream->link);
+}
+
+/* Nothing tells a slow reader from one that has stopped, so together they get half of the room. */
+static void favour_stream(struct dm_stream *stream)
+{
+    struct dm_range ahead = {stream->at, dm_max(stream->kept.end, stream->at)};
+
+    dm_space_cut_absent(ahead, DM_MAP_GRAIN);
+    set_tier(ahead, DM_TIER_RECENT);
+    count_favoured(stream, ahead.end - ahead.start);
+    dm_list_put_last(&favour.streams, &stream->link);
+    while (favour.bytes > dm_map_room() / 2 && favour.streams.next != &stream->link)
+        forsake(DM_OWNER(favour.streams.next, struct dm_stream, link));
+}
+
+void dm_map_streams_begin(struct dm_paged_map *map)
+{
+    for (size_t i = 0; i < DM_MAP_STREAMS; i++)
+        dm_list_init(&map->streams[i].link);
+}
+
+void dm_map_streams_end(struct dm_paged_map *map)
+{
+    for (size_t i = 0; i < DM_MAP_STREAMS; i++)
+        forsake(&map->streams[i]);
 }
 
 static bool memory_is_short(void)
@@ -76,7 +127,6 @@ static void read_ahead(const struct dm_paged_map *map, struct dm_stream *stream)
     if (more.start >= more.end)
         return;
     dm_map_ask(more);
-    set_tier(more, DM_TIER_RECENT);
     stream->kept.end = more.end;
     for (uintptr_t at = dm_max(more.start, stream->at + DM_MAP_GRAIN); at < more.end;
          at += DM_MAP_GRAIN) {
@@ -97,8 +147,10 @@ static struct dm_stream *stream_near(struct dm_paged_map *map, uintptr_t grain)
         if (stream->worth_until < least->worth_until)
             least = stream;
     }
-    set_tier(least->kept, DM_TIER_PLAIN);
-    *least = (struct dm_stream){grain, grain, {grain, grain}, dm_space.now};
+    forsake(least);
+    least->start = least->at = grain;
+    least->kept = (struct dm_range){grain, grain};
+    least->worth_until = dm_space.now;
     return least;
 }
 
@@ -113,7 +165,9 @@ static void follow(struct dm_paged_map *map, uintptr_t grain)
     retire(stream);
     read_ahead(map, stream);
     if (is_last(map, grain))
-        set_tier(stream->kept, DM_TIER_PLAIN);
+        forsake(stream);
+    else
+        favour_stream(stream);
 }
 
 static void follow_passes(struct dm_paged_map *map)

@@ -301,6 +301,22 @@ Test(files, stream_without_flushing_the_rest)
     CHECK_LE(process_stats().resident_bytes, 8 * MIB);
 }
 
+Test(files, leave_room_for_the_rest_however_many_streams_have_stopped)
+{
+    set_working_set(8 * MIB);
+    for (size_t i = 0; i < 8; i++) {
+        dmem_file *file = open_cached(make_file(8 * MIB, 0), DMEM_MAP_READ);
+        for (size_t at = 0; at < MIB; at += 64 * KIB)
+            check_cached(file, at, 64 * KIB, 0);
+    }
+
+    struct sample first = resident_sample(MIB, 1);
+    struct sample second = resident_sample(MIB, 2);
+    struct sample third = resident_sample(MIB, 3);
+    AWAIT(process_stats().resident_bytes <= 8 * MIB);
+    CHECK(in_ram(&first) && in_ram(&second) && in_ram(&third));
+}
+
 #define RECORD 1000
 #define RECORDS 4000
 
