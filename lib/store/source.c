@@ -87,7 +87,7 @@ long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t
     if (got < dm_min(size, dm_less(solid, offset)) &&
         (!source->grows || check_length(source, solid) < 0))
         return -ENODATA;
-    got = dm_min(got, dm_less(source->end, offset));
+    got = dm_min(dm_min(got, size), dm_less(source->end, offset));
     memset((void *)(data + got), 0, size - got);
     return 0;
 }

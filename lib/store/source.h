@@ -58,8 +58,8 @@ static inline struct dm_file *dm_source_file(const struct dm_source *source)
 }
 
 /*
- * Takes in `size` bytes for `offset` at `data`, of which a read gave `got`. Returns -ENODATA if the
- * file has been truncated. It zeroes what is past the end.
+ * Takes in `size` bytes for `offset` at `data`, from where on a read gave `got`, which may be more.
+ * Returns -ENODATA if the file has been truncated. It zeroes what is past the end.
  */
 long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
                       size_t got);

@@ -1,4 +1,5 @@
 /* File maps: what reaches the file, and when. */
+#include "os/sys.h"
 #include "support/files.h"
 
 #include <criterion/criterion.h>
@@ -425,6 +426,40 @@ Test(maps, join_a_group_with_other_files_and_the_heap)
     CHECK_PART(first.memory, SMALL, LARGE - SMALL, 4);
     unmap_file(&first);
     CHECK_BYTES(file_bytes(first.fd), SMALL, 5);
+}
+
+static atomic_bool reading, may_read;
+
+static bool hold_up_first_read(long number, long arguments[6], long *result)
+{
+    (void)result;
+    if (number == SYS_pread64 && (size_t)arguments[2] == SMALL && !atomic_exchange(&reading, true))
+        AWAIT(may_read);
+    return false;
+}
+
+static void *load_whole_map(void *mapped)
+{
+    const struct mapped *file = mapped;
+
+    CHECK_OK(dmem_map_read(file->map, 0, file->size));
+    return NULL;
+}
+
+Test(maps, may_be_dropped_in_part_while_they_are_read)
+{
+    /* A worker thread can be held up without the pager. */
+    CHECK(setenv("DMEM_DISABLE", "io_uring", 1) == 0);
+    struct mapped file = map_file(make_file(SMALL - 100, 1), READ_WRITE);
+
+    dm_sys_set_hook(hold_up_first_read);
+    pthread_t thread = start_thread(load_whole_map, &file);
+    AWAIT(reading);
+    CHECK(madvise(file.memory + PAGE, PAGE, MADV_DONTNEED) == 0);
+    may_read = true;
+    finish_thread(thread);
+    CHECK_BYTES(file.memory, file.size, 1);
+    CHECK_PART(file.memory, file.size, 100, 0);
 }
 
 Test(maps, stay_where_they_are_locked_or_held)
