@@ -30,7 +30,7 @@ struct region {
     char *memory;
     size_t pages;
     bool shared;                /* its first half is in the common group too */
-    bool split;                 /* a part has been protected or locked since it was mapped */
+    bool split;                 /* the kernel may have made several mappings of it */
     uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
 };
 
@@ -151,6 +151,8 @@ static void join(struct worker *worker, struct region *region)
 
 static void regroup(struct worker *worker, struct part part)
 {
+    /* For a moment only the shared half is grouped. Evicted by mremap just then, it stays apart. */
+    part.region->split |= part.region->shared && !has_feature(DMEM_CAP_MOVE);
     CHECK_OK(dmem_destroy_group(part.region->group));
     join(worker, part.region);
 }
