@@ -8,6 +8,7 @@
  */
 #include "pager/pager.h"
 #include "support/cache_model.h"
+#include "support/disk.h"
 #include "support/file_model.h"
 
 #include <criterion/criterion.h>
@@ -22,6 +23,7 @@ enum {
     REGIONS = 4,
     OBJECTS = 24,
     LEAST_STEPS = 150,
+    FILE_SEED = 77,
     MOST_PAGES = 2 * MIB / 4096 + 64
 };
 
@@ -29,6 +31,8 @@ struct region {
     _Atomic dmem_group group;
     char *memory;
     size_t pages;
+    size_t file_pages; /* the first ones, which get the file's pattern when they are dropped */
+    int protection;
     bool shared;                /* its first half is in the common group too */
     bool split;                 /* the kernel may have made several mappings of it */
     uint64_t seeds[MOST_PAGES]; /* the pattern of each page */
@@ -60,6 +64,7 @@ struct part {
 
 static struct worker workers[WORKERS];
 static struct sample common;
+static int common_file;
 static pthread_barrier_t together;
 static atomic_bool stop;
 static atomic_size_t wrong;
@@ -114,11 +119,24 @@ static void rewrite(struct worker *worker, struct part part)
     overwrite(worker, part);
 }
 
+static void expect_new(struct part part)
+{
+    size_t from_file = dm_min(dm_less(part.region->file_pages, part.first), part.count);
+
+    expect(part, 0);
+    expect(part_of(part.region, part.first, from_file), FILE_SEED);
+}
+
 static void drop(struct worker *worker, struct part part)
 {
     (void)worker;
     CHECK(madvise(part.start, part.size, MADV_DONTNEED) == 0);
-    expect(part, 0);
+    expect_new(part);
+}
+
+static bool is_code(const struct region *region)
+{
+    return (region->protection & PROT_EXEC) != 0;
 }
 
 static void free_lazily(struct worker *worker, struct part part)
@@ -136,7 +154,7 @@ static void protect(struct worker *worker, struct part part)
     TOLERATE(dmem_evict_group(part.region->group));
     if (readable)
         verify(worker, part);
-    CHECK(mprotect(part.start, part.size, PROT_READ | PROT_WRITE) == 0);
+    CHECK(mprotect(part.start, part.size, part.region->protection) == 0);
 }
 
 static void join(struct worker *worker, struct region *region)
@@ -151,10 +169,14 @@ static void join(struct worker *worker, struct region *region)
 
 static void regroup(struct worker *worker, struct part part)
 {
+    struct region *region = part.region;
+
     /* For a moment only the shared half is grouped. Evicted by mremap just then, it stays apart. */
-    part.region->split |= part.region->shared && !has_feature(DMEM_CAP_MOVE);
-    CHECK_OK(dmem_destroy_group(part.region->group));
-    join(worker, part.region);
+    region->split |= region->shared && (is_code(region) || !has_feature(DMEM_CAP_MOVE));
+    /* What has left all its groups is anonymous memory. */
+    region->file_pages = dm_min(region->file_pages, region->shared ? region->pages / 2 : 0);
+    CHECK_OK(dmem_destroy_group(region->group));
+    join(worker, region);
 }
 
 static void share(struct worker *worker, struct part part)
@@ -172,21 +194,25 @@ static void share(struct worker *worker, struct part part)
 static void discard(struct worker *worker, struct part part)
 {
     struct region *region = part.region;
-    size_t kept = region->shared ? region->pages / 2 : 0;
+    size_t kept = dm_max(region->shared ? region->pages / 2 : 0, region->file_pages);
 
     (void)worker;
     CHECK_OK(dmem_discard_group(region->group));
-    expect(part_of(region, kept, region->pages - kept), 0);
+    if (!is_code(region))
+        expect(part_of(region, kept, region->pages - kept), 0);
 }
 
 static void replace(struct worker *worker, struct part part)
 {
     struct region *region = part.region;
+    int fd = pick(worker, 4) == 0 ? common_file : -1;
 
     part = whole(region);
-    CHECK(mmap(part.start, part.size, PROT_READ | PROT_WRITE,
-               MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == part.start);
-    expect(part, 0);
+    region->file_pages = fd >= 0 ? region->pages : 0;
+    region->protection = PROT_READ | PROT_WRITE | (pick(worker, 6) == 0 ? PROT_EXEC : 0);
+    CHECK(mmap(part.start, part.size, region->protection,
+               MAP_PRIVATE | MAP_FIXED | (fd < 0 ? MAP_ANONYMOUS : 0), fd, 0) == part.start);
+    expect_new(part);
     region->shared = region->split = false;
     if (pick(worker, 2) == 0)
         overwrite(worker, part);
@@ -453,6 +479,7 @@ static void prepare(struct worker *worker, uint64_t seed, bool with_a_window)
         struct region *region = &worker->regions[i];
         region->pages = 2 + pick(worker, 62) + (with_a_window && i == 0 ? 2 * MIB / PAGE : 0);
         region->memory = map_memory(region->pages * PAGE);
+        region->protection = PROT_READ | PROT_WRITE;
         overwrite(worker, whole(region));
         join(worker, region);
     }
@@ -476,10 +503,10 @@ static void report(void)
                   (size_t)wrong);
     CHECK_EQ(wrong, 0);
     CHECK(stats.faults > 0 && stats.evictions > 0);
-    CHECK_EQ(stats.read_errors + stats.write_errors, 0);
+    CHECK_EQ(stats.read_errors, 0);
 }
 
-Test(threads_stress, every_byte_agrees_with_the_model)
+static void stress(void)
 {
     uint64_t seconds = number_from_environment("DMEM_TEST_SOAK_SECONDS", 1);
     pthread_t threads[WORKERS];
@@ -487,6 +514,7 @@ Test(threads_stress, every_byte_agrees_with_the_model)
     first_seed = number_from_environment("DMEM_TEST_SEED", 1);
     set_time_out(seconds + 30);
     common = resident_sample(SMALL, 1);
+    common_file = make_file(MOST_PAGES * PAGE, FILE_SEED);
     set_working_set(4 * MIB);
     CHECK(pthread_barrier_init(&together, NULL, WORKERS) == 0);
     for (size_t i = 0; i < WORKERS; i++)
@@ -499,4 +527,17 @@ Test(threads_stress, every_byte_agrees_with_the_model)
     for (size_t i = 0; i < WORKERS; i++)
         finish_thread(threads[i]);
     report();
+}
+
+Test(threads_stress, every_byte_agrees_with_the_model)
+{
+    stress();
+    CHECK_EQ(process_stats().write_errors, 0);
+}
+
+Test(threads_stress, a_disk_that_often_fails_loses_nothing)
+{
+    make_disk_flaky();
+    stress();
+    CHECK_LE(1, process_stats().write_errors);
 }

@@ -1,8 +1,10 @@
 #include "support/disk.h"
 
 #include "os/sys.h"
+#include "support/paging.h"
 #include "support/timing.h"
 
+#include <errno.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -56,4 +58,25 @@ void watch_disk(void)
     reset(&disk_reads);
     reset(&disk_writes);
     dm_sys_set_hook(disk_hook);
+}
+
+static bool flaky_hook(long number, long arguments[6], long *result)
+{
+    static _Atomic uint64_t calls;
+
+    if (number != SYS_pread64 && number != SYS_pwrite64)
+        return false;
+
+    uint64_t state = calls++;
+    size_t choice = random_below(&state, 64);
+    if (choice < 4 && (size_t)arguments[2] >= 2 * PAGE)
+        arguments[2] = (long)dm_round_down((size_t)arguments[2] / 2, PAGE);
+    *result = choice == 4 ? -EINTR : choice == 5 ? -EAGAIN : choice == 6 ? -EIO : -ENOSPC;
+    return choice >= 4 && choice < (number == SYS_pwrite64 ? 8 : 6);
+}
+
+void make_disk_flaky(void)
+{
+    writes_may_fail = true;
+    dm_sys_set_hook(flaky_hook);
 }

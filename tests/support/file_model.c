@@ -72,7 +72,7 @@ static void declare(struct file_model *model, struct span span)
 
 static void sync_map(struct file_model *model, struct span span)
 {
-    CHECK_OK(dmem_map_sync(model->mapped.map, span.offset, span.size));
+    CHECK_WRITTEN(dmem_map_sync(model->mapped.map, span.offset, span.size));
     compare_on_disk(model, model->mapped.fd, model->map_copy, span);
 }
 
@@ -109,7 +109,7 @@ static void hold(struct file_model *model, struct span span)
     int fd = memfd_create("bytes", MFD_CLOEXEC);
     CHECK(write(fd, model->map_copy + span.offset, span.size) == (ssize_t)span.size);
     if (pick(model, 2) == 0)
-        CHECK_OK(dmem_map_sync(model->mapped.map, span.offset, span.size));
+        CHECK_WRITTEN(dmem_map_sync(model->mapped.map, span.offset, span.size));
     CHECK(pread(fd, start, span.size, 0) == (ssize_t)span.size && close(fd) == 0);
     CHECK_OK(dmem_unhold(start, span.size));
 }
@@ -163,13 +163,13 @@ static void compare_whole_file(struct file_model *model)
 static void sync_file(struct file_model *model, struct span span)
 {
     (void)span;
-    CHECK_OK(dmem_file_sync(model->file));
+    CHECK_WRITTEN(dmem_file_sync(model->file));
     compare_whole_file(model);
 }
 
 static void close_file(struct file_model *model)
 {
-    CHECK_OK(dmem_file_close(model->file));
+    CHECK_WRITTEN(dmem_file_close(model->file));
     compare_whole_file(model);
 }
 

@@ -71,7 +71,7 @@ struct mapped map_file(int fd, unsigned mode)
 void unmap_file(const struct mapped *mapped)
 {
     dmem_map_put(mapped->map);
-    CHECK_OK(dmem_map_destroy(mapped->map));
+    CHECK_WRITTEN(dmem_map_destroy(mapped->map));
 }
 
 dmem_file *open_cached(int fd, unsigned mode)

@@ -73,6 +73,8 @@ bool has_feature(uint64_t feature)
     return (capabilities.features & feature) != 0;
 }
 
+bool writes_may_fail;
+
 struct sample resident_sample(size_t size, uint64_t seed)
 {
     char *memory = map_memory(size);

@@ -30,13 +30,25 @@ void refill(struct sample *sample, uint64_t seed);
 #define EVICT(sample) \
     (CHECK_OK(dmem_evict_group((sample).group)), CHECK(is_absent((sample).memory, (sample).size)))
 
+/* Set it before any thread starts. */
+extern bool writes_may_fail;
+
 /* For a call among threads, which may lock, hold or destroy a group, or leave no room. */
-#define TOLERATE(call)                                                       \
-    __extension__({                                                          \
-        dmem_result tolerated = (call);                                      \
-        if (tolerated != DMEM_ERR_BUSY && tolerated != DMEM_ERR_BAD_GROUP && \
-            tolerated != DMEM_ERR_OUT_OF_MEMORY)                             \
-            CHECK_OK(tolerated);                                             \
+#define TOLERATE(call)                                                                             \
+    __extension__({                                                                                \
+        dmem_result tolerated = (call);                                                            \
+        if (tolerated != DMEM_ERR_BUSY && tolerated != DMEM_ERR_BAD_GROUP &&                       \
+            tolerated != DMEM_ERR_OUT_OF_MEMORY && (tolerated != DMEM_ERR_IO || !writes_may_fail)) \
+            CHECK_OK(tolerated);                                                                   \
+    })
+
+/* For a call that has to get its data written, however often it must try. */
+#define CHECK_WRITTEN(call)                                          \
+    __extension__({                                                  \
+        dmem_result written;                                         \
+        while ((written = (call)) == DMEM_ERR_IO && writes_may_fail) \
+            ;                                                        \
+        CHECK_OK(written);                                           \
     })
 
 /* A child's body: checks the sample that it is given. */
