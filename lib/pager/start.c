@@ -107,6 +107,11 @@ static bool has_map_query(void)
     return works;
 }
 
+static dmem_result no_address_space(struct dm_error *error)
+{
+    return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "no address space for the runtime");
+}
+
 static dmem_result probe(struct dm_error *error)
 {
     long result = dm_uffd_open(&dm_pager.features);
@@ -124,7 +129,8 @@ static dmem_result probe(struct dm_error *error)
         dm_pager.features &= ~(unsigned)DMEM_CAP_HUGE_PAGES;
     if (!has_map_query())
         dm_pager.features &= ~(unsigned)DMEM_CAP_MAP_QUERY;
-    dm_frames_init(dm_has(DMEM_CAP_HUGE_PAGES));
+    if (!dm_frames_start(dm_has(DMEM_CAP_HUGE_PAGES)))
+        return no_address_space(error);
     open_ring();
     return DMEM_OK;
 }
@@ -281,7 +287,7 @@ static void init_records(void)
     dm_space_init();
     dm_files_init();
     dm_store_init(dm_pager.settings.store_dir);
-    dm_frames_init(false);
+    dm_frames_init();
     dm_checksum_init();
     dm_inbox_init();
     dm_events_init();
@@ -327,7 +333,7 @@ dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *
     if (dm_records_reserve(0) && dm_install_init() && dm_frozen_init())
         result = dm_threads_start(false, error);
     else
-        result = dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "no address space for the runtime");
+        result = no_address_space(error);
     dm_loop_unlock();
     if (result != DMEM_OK)
         free_memory();

@@ -8,6 +8,9 @@
 
 #define ARENA_SIZE (128 * DM_MIB)
 
+/* Frames that only staging may take, so that no load depends on mmap: the buffer, and one more. */
+#define RESERVE 2
+
 struct dm_frame {
     struct dm_list link;
     uintptr_t base;
@@ -27,6 +30,7 @@ struct arena {
 struct supply {
     struct arena *arena;
     struct dm_list empty;
+    size_t empty_count;
 };
 
 static struct {
@@ -41,10 +45,9 @@ static struct {
     struct dm_range unfreed; /* parts that were given back in this batch */
 } frames;
 
-void dm_frames_init(bool huge_pages)
+void dm_frames_init(void)
 {
     memset(&frames, 0, sizeof frames);
-    frames.huge_pages = huge_pages;
     dm_list_init(&frames.small.empty);
     dm_list_init(&frames.huge.empty);
     dm_list_init(&frames.spares);
@@ -58,7 +61,7 @@ void dm_frames_stop(void)
         for (struct arena *arena = both[i]; arena != NULL; arena = arena->older)
             dm_memory_unmap((void *)arena->base, ARENA_SIZE);
     }
-    dm_frames_init(false);
+    dm_frames_init();
 }
 
 static struct supply *supply_of(enum dm_frame_kind kind)
@@ -96,26 +99,46 @@ static struct dm_frame *start_using(struct dm_list *link, enum dm_frame_kind kin
     return frame;
 }
 
-static struct dm_frame *take_empty_frame(enum dm_frame_kind kind)
+static bool provide(struct supply *supply, size_t count)
+{
+    for (; supply->empty_count < count; supply->empty_count++) {
+        if ((supply->arena == NULL || supply->arena->used == ARENA_SIZE) && !grow(supply))
+            return false;
+
+        struct dm_frame *frame = DM_NEW(struct dm_frame);
+        frame->base = supply->arena->base + supply->arena->used;
+        supply->arena->used += DM_WINDOW;
+        dm_list_init(&frame->link);
+        dm_list_put_after(&supply->empty, &frame->link);
+    }
+    return true;
+}
+
+bool dm_frames_start(bool huge_pages)
+{
+    frames.huge_pages = huge_pages;
+    return provide(&frames.huge, RESERVE);
+}
+
+static struct dm_frame *take_leaving(enum dm_frame_kind kind, size_t left)
 {
     struct supply *supply = supply_of(kind);
 
-    if (!dm_list_empty(&supply->empty))
-        return start_using(supply->empty.prev, kind);
-    if ((supply->arena == NULL || supply->arena->used == ARENA_SIZE) && !grow(supply))
+    if (!provide(supply, left + 1))
         return NULL;
+    supply->empty_count--;
+    return start_using(supply->empty.prev, kind);
+}
 
-    struct dm_frame *frame = DM_NEW(struct dm_frame);
-    frame->base = supply->arena->base + supply->arena->used;
-    supply->arena->used += DM_WINDOW;
-    dm_list_init(&frame->link);
-    return start_using(&frame->link, kind);
+static struct dm_frame *take_empty_frame(enum dm_frame_kind kind)
+{
+    return take_leaving(kind, supply_of(kind) == &frames.huge ? RESERVE : 0);
 }
 
 static struct dm_frame *take_staging_frame(enum dm_frame_kind kind)
 {
     if (frames.spare_count == 0)
-        return take_empty_frame(kind);
+        return take_leaving(kind, 0);
     frames.spare_count--;
     return start_using(frames.spares.prev, kind);
 }
@@ -207,6 +230,7 @@ static void retire(struct dm_frame *frame, bool intact)
     /* A frame that cannot be emptied is not used again. */
     long result = frame->kind == DM_FRAME_REMAPPED ? dm_memory_renew(frame->base, DM_WINDOW)
                                                    : dm_memory_drop(frame->base, DM_WINDOW);
+    supply->empty_count += result == 0;
     if (result == 0)
         dm_list_put_last(&supply->empty, &frame->link);
     else

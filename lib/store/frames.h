@@ -29,7 +29,10 @@ struct dm_ram {
     uintptr_t address;
 };
 
-void dm_frames_init(bool huge_pages);
+void dm_frames_init(void);
+
+/* Maps what staging is sure of. Returns false if there is no address space. */
+bool dm_frames_start(bool huge_pages);
 void dm_frames_stop(void);
 
 /* Takes `size` bytes that have no pages, to move pages to. Returns no frame on failure. */

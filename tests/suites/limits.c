@@ -154,3 +154,17 @@ Test(heavy_limits, paging_goes_on_when_the_program_has_used_every_mapping)
     EVICT(resident);
     CHECK_SAMPLE(resident);
 }
+
+Test(limits, a_fault_is_served_with_no_address_space_left)
+{
+    struct sample sample = evicted_sample(SMALL, 1);
+    struct rlimit before;
+
+    SKIP_IF(DM_SANITIZED, "the sanitizers map memory at any time");
+    CHECK(getrlimit(RLIMIT_AS, &before) == 0);
+    set_time_out(10);
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){0, before.rlim_max}) == 0);
+    size_t wrong = wrong_bytes(sample.memory, 0, sample.size, sample.seed);
+    CHECK(setrlimit(RLIMIT_AS, &before) == 0);
+    CHECK_EQ(wrong, 0);
+}

@@ -1,10 +1,11 @@
 /*
- * Fails the 1st, 2nd, ... nth system call of a full scenario, once and for good. The runtime takes
- * all its memory from mmap, so that covers its allocations. Any call may then fail, but every byte
- * is verified after each.
+ * Fails the 1st, 2nd, ... nth system call of two full scenarios, once and for good. The runtime
+ * takes all its memory from mmap, so that covers its allocations. Any call may then fail, but every
+ * byte is verified after each.
  */
 #include "os/sys.h"
-#include "support/paging.h"
+#include "support/cache.h"
+#include "support/files.h"
 
 #include <criterion/criterion.h>
 
@@ -14,6 +15,7 @@
 
 /* Shared with the children that run the scenario. */
 struct plan {
+    void (*scenario)(void);
     long nth;
     bool for_good;
     atomic_long calls;
@@ -28,7 +30,7 @@ struct plan {
 enum { FAULT_PATH_FAILURES = 8, LANES = 8 };
 
 static struct plan *plan;
-static pid_t scenario;
+static pid_t parent;
 static char log_name[16];
 static struct sample samples[3];
 
@@ -103,7 +105,7 @@ static void verify(struct sample *sample)
 
     /* A child that can neither page nor read its memory back makes it inaccessible. */
     if (signal == 0 ||
-        (signal == SIGSEGV && plan->for_good && plan->calls >= plan->nth && getpid() != scenario))
+        (signal == SIGSEGV && plan->for_good && plan->calls >= plan->nth && getpid() != parent))
         return;
     CHECK_EQ((uint64_t)signal, SIGBUS);
     CHECK(plan->calls >= plan->nth);
@@ -113,6 +115,8 @@ static void verify(struct sample *sample)
     CHECK_OK(dmem_load_group(sample->group));
     CHECK_SAMPLE(*sample);
 }
+
+/* ---- Groups ---- */
 
 static void verify_all(void *unused)
 {
@@ -169,46 +173,155 @@ static void pin_and_rewrite(void)
 }
 
 /* A child that cannot serve its own faults must end, and say why, before it reads anything. */
-static void fork_and_verify(void)
+static void fork_and(void (*body)(void *), void *argument)
 {
-    int ending = finish_child(start_child(verify_all, NULL));
+    int ending = finish_child(start_child(body, argument));
 
     plan->store_lost = false;
     if (ending != 0)
         CHECK(plan->calls >= plan->nth && ending == KILLED_BY(SIGBUS));
 }
 
-static void run_scenario(void *unused)
+static void use_groups(void)
 {
-    int log = open(test_path(log_name), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
-
-    CHECK(dup2(log, STDERR_FILENO) == STDERR_FILENO);
-    scenario = getpid();
-    set_time_out(10);
-    dm_sys_set_hook(fail_from_nth);
     create_groups();
     evict_all();
     change_the_address_space();
     pin_and_rewrite();
     evict_all();
-    fork_and_verify();
+    fork_and(verify_all, NULL);
     allow(dmem_prefetch_group(samples[1].group));
     allow(dmem_load_group(samples[2].group));
     allow(delete_block(samples[2].group, samples[1].memory + PAGE));
     allow(dmem_destroy_group(samples[0].group));
-    verify_all(unused);
+    verify_all(NULL);
 
     /* No failure has left lasting harm. */
     plan->healed = true;
     CHECK_OK(dmem_shutdown());
-    verify_all(unused);
+    verify_all(NULL);
+}
+
+/* ---- The front ends ---- */
+
+static bool succeeds(dmem_result result)
+{
+    allow(result);
+    return result == DMEM_OK;
+}
+
+/* Repeats a call until the failures have ended and been reported. */
+#define INSIST(call)                                \
+    for (int tries = 0; !succeeds(call); tries++) { \
+        CHECK(tries < 3);                           \
+        plan->healed |= tries > 0;                  \
+    }
+
+/* A child that could not be handed the file gets an error for what is not in RAM. */
+static void verify_map_in_child(void *sample)
+{
+    plan->store_lost |= plan->calls >= plan->nth;
+    verify(sample);
+}
+
+static void use_a_map(int fd)
+{
+    struct sample *sample = &samples[1];
+    dmem_map *map;
+
+    INSIST(dmem_map_create(&map, fd, READ_WRITE, 0, SMALL - 1))
+    *sample = (struct sample){0, dmem_map_get(map), SMALL - 1, 21};
+    INSIST(try_group(0, &sample->group, sample->memory, SMALL))
+    verify(sample);
+    INSIST(dmem_map_write(map, 0, sample->size))
+    refill(sample, 22);
+    if (succeeds(dmem_map_sync(map, 0, 0)))
+        CHECK_FILE(fd, sample->size, 22);
+    refill(sample, 23);
+    allow(dmem_evict_group(sample->group));
+    fork_and(verify_map_in_child, sample);
+    verify(sample);
+    dmem_map_put(map);
+    INSIST(dmem_map_destroy(map))
+    CHECK_FILE(fd, sample->size, 23);
+}
+
+static void use_a_cached_file(int fd)
+{
+    char *bytes = map_filled(SMALL, 31);
+    dmem_file *file;
+
+    INSIST(dmem_file_open(&file, fd, READ_WRITE))
+    INSIST(dmem_file_write(file, bytes + 100, SMALL - 101, 100))
+    allow(dmem_set_pool_limits(DMEM_POOL_FILE, 0, PAGE));
+    INSIST(dmem_file_read(file, bytes, SMALL, 0, NULL))
+    CHECK_BYTES(bytes, SMALL, 31);
+    INSIST(dmem_file_close(file))
+    CHECK_FILE(fd, SMALL - 1, 31);
+}
+
+static void use_the_heap(void)
+{
+    struct sample *sample = &samples[2];
+
+    *sample = (struct sample){.size = SMALL};
+    INSIST(dmem_create_group(0, &sample->group, 0, NULL))
+    INSIST((sample->memory = dmem_group_alloc(sample->group, SMALL)) != NULL
+               ? DMEM_OK
+               : DMEM_ERR_OUT_OF_MEMORY)
+    refill(sample, 41);
+    allow(dmem_evict_group(sample->group));
+    verify(sample);
+}
+
+static void use_a_cache(void)
+{
+    dmem_cache *cache;
+    dmem_cache_block *block;
+
+    INSIST(dmem_cache_register(&cache, PAGE, NULL, NULL))
+    INSIST(dmem_cache_find(cache, 1, 0, CREATE | HOLD, &block, NULL))
+    fill(block->data, PAGE, 51);
+    allow(dmem_cache_find(cache, 2, 0, CREATE, NULL, NULL));
+    allow(dmem_set_pool_limits(DMEM_POOL_CACHE, 0, 0));
+    CHECK_BYTES(block->data, PAGE, 51);
+    CHECK_OK(dmem_cache_unhold(block));
+    CHECK_OK(dmem_cache_unregister(cache));
+}
+
+/* The other scenario fails the start, and a call that has to succeed would end the failures. */
+static void use_front_ends(void)
+{
+    plan->healed = true;
+    (void)has_feature(0);
+    plan->calls = 0;
+    plan->healed = false;
+    use_the_heap();
+    use_a_map(make_file(SMALL - 1, 21));
+    use_a_cached_file(make_file(100, 31));
+    use_a_cache();
+    plan->healed = true;
+    CHECK_OK(dmem_shutdown());
+}
+
+/* ---- The sweep ---- */
+
+static void run_scenario(void *unused)
+{
+    int log = open(test_path(log_name), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600);
+
+    (void)unused;
+    CHECK(dup2(log, STDERR_FILENO) == STDERR_FILENO);
+    parent = getpid();
+    set_time_out(10);
+    dm_sys_set_hook(fail_from_nth);
+    plan->scenario();
 }
 
 /* Takes every LANES-th call from that of `first` on. */
 static void sweep_lane(void *first)
 {
     struct plan start = *(struct plan *)first;
-    bool for_good = start.for_good;
 
     (void)snprintf(log_name, sizeof log_name, "log%ld", start.nth);
     plan = map_shared(sizeof *plan);
@@ -222,7 +335,7 @@ static void sweep_lane(void *first)
         char log[900];
         int ending;
 
-        *plan = (struct plan){.nth = nth, .for_good = for_good, .failed_number = -1};
+        *plan = (struct plan){start.scenario, nth, start.for_good, .failed_number = -1};
         set_time_out(30);
         ending = finish_child(start_child(run_scenario, NULL));
         CHECK(dm_read_text(test_path(log_name), log, sizeof log) >= 0);
@@ -233,23 +346,34 @@ static void sweep_lane(void *first)
     CHECK(plan->nth > 50);
 }
 
-static void sweep(bool for_good)
+static void sweep(void (*scenario)(void), bool for_good)
 {
     pid_t lanes[LANES];
 
     set_time_out(600);
     for (long i = 0; i < LANES; i++)
-        lanes[i] = start_child(sweep_lane, &(struct plan){.nth = i + 1, .for_good = for_good});
+        lanes[i] = start_child(
+            sweep_lane, &(struct plan){.scenario = scenario, .nth = i + 1, .for_good = for_good});
     for (size_t i = 0; i < LANES; i++)
         CHECK_CHILD(lanes[i]);
 }
 
 Test(heavy_sweep, fail_each_call_once)
 {
-    sweep(false);
+    sweep(use_groups, false);
 }
 
 Test(heavy_sweep, fail_each_call_for_good)
 {
-    sweep(true);
+    sweep(use_groups, true);
+}
+
+Test(heavy_sweep, fail_each_call_of_the_front_ends_once)
+{
+    sweep(use_front_ends, false);
+}
+
+Test(heavy_sweep, fail_each_call_of_the_front_ends_for_good)
+{
+    sweep(use_front_ends, true);
 }
