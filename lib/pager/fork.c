@@ -6,6 +6,7 @@
 #include "os/sys.h"
 #include "pager/adopt.h"
 #include "pager/frozen.h"
+#include "pager/inbox.h"
 #include "pager/loop.h"
 #include "pager/park.h"
 #include "pager/remap.h"
@@ -21,6 +22,8 @@
 #define CURE_WAIT (20 * DM_MILLISECOND)
 /* A thread that is starting may need a lock that another of the program's fork handlers has. */
 #define START_WAIT (2 * DM_SECOND)
+/* The thread that owes an event may have been stopped, or others may never pause. */
+#define EVENT_WAIT (250 * DM_MILLISECOND)
 
 /* One fork at a time: the vetting lock is held from the prepare handler on. */
 static struct {
@@ -56,14 +59,18 @@ static bool recall_all(bool releasing)
     return coming;
 }
 
-/* Sanitizers take locks to start a thread, and a child that inherits one taken hangs. */
+/*
+ * Sanitizers take locks to start a thread, and a child that inherits one taken hangs. A range whose
+ * munmap is still to be reported may be in use again, and the child would put the old bytes there.
+ */
 static bool should_wait(void)
 {
     forking.waiting_since = dm_min(forking.waiting_since, dm_space.now);
 
     uint64_t waited = dm_space.now - forking.waiting_since;
     return (dm_park_is_curing() && waited < CURE_WAIT) ||
-           ((dm_pager.hiring || dm_threads_are_starting()) && waited < START_WAIT);
+           ((dm_pager.hiring || dm_threads_are_starting()) && waited < START_WAIT) ||
+           (waited < EVENT_WAIT && !dm_inbox_is_calm());
 }
 
 static bool step_prepare(struct dm_task *task)

@@ -3,6 +3,7 @@
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/uffd.h"
+#include "pager/events.h"
 #include "pager/frozen.h"
 #include "pager/loop.h"
 #include "pager/map.h"
@@ -21,6 +22,22 @@
 #define MIDWIFE_STACK (256 * DM_KIB)
 #define TRIES 3
 
+/* What the kernel refuses is not ours: another thread has mapped a file there during the fork. */
+static long register_ours(struct dm_range pages)
+{
+    uintptr_t middle = dm_round_down(pages.start + (pages.end - pages.start) / 2, dm_page());
+    long result = dm_uffd_register(pages);
+
+    if (result != -EINVAL && result != -EPERM)
+        return result;
+    if (middle == pages.start) {
+        dm_forget_range(pages);
+        return 0;
+    }
+    result = register_ours((struct dm_range){pages.start, middle});
+    return result < 0 ? result : register_ours((struct dm_range){middle, pages.end});
+}
+
 static long register_all(void)
 {
     unsigned features = dm_pager.features;
@@ -32,7 +49,7 @@ static long register_all(void)
     if (result == 0)
         result = dm_regions_register();
     for (struct dm_range run = {0, 0}; result == 0 && dm_space_next_run(&run);)
-        result = dm_uffd_register(run);
+        result = register_ours(run);
     if (result < 0)
         dm_uffd_close();
     return result;
