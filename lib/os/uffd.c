@@ -35,9 +35,12 @@
 static struct {
     int fd;
     int other; /* only to ask what is registered */
-    bool kernel_faults, moves, protects, unrecorded;
+    bool kernel_faults, moves, protects;
+
+    /* Helper threads make guarded calls too. */
+    _Atomic bool unrecorded;
     _Atomic bool got_through; /* an operation has, since the last event was read */
-    uint64_t chase_until;
+    _Atomic uint64_t chase_until;
 } uffd = {.fd = -1, .other = -1};
 
 static long create(bool kernel_faults)
