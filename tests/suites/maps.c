@@ -375,6 +375,18 @@ Test(maps, in_a_child_write_only_its_own_changes)
     CHECK_PART(file_bytes(file.fd), 2 * MIB, ODD - 2 * MIB, 3);
 }
 
+Test(maps, in_a_child_have_the_files_bytes_where_they_were_just_dropped)
+{
+    struct mapped file = map_file(make_file(SMALL, 1), READ_WRITE);
+    struct sample sample = {.memory = file.memory, .size = file.size, .seed = 1};
+
+    for (int i = 0; i < 10; i++) {
+        CHECK_SAMPLE(sample);
+        CHECK(madvise(file.memory + PAGE, PAGE, MADV_DONTNEED) == 0);
+        CHECK_CHILD(start_child(check_sample, &sample));
+    }
+}
+
 Test(maps, are_written_back_at_exit)
 {
     int mapped = make_file(ODD, 1);
