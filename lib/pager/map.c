@@ -170,13 +170,10 @@ static void free_map(struct dm_paged_map *map)
 
 static void fill_in(struct dm_paged_map *map, const struct dm_map_spec *spec)
 {
-    size_t size = spec->grows ? dm_round_up(spec->file_size + 1, DM_MAP_GRAIN) : size_of(map);
-
     map->device = spec->device;
     map->inode = spec->inode;
     map->group = dm_group_new(0, true);
     map->covered = map->pages.start;
-    add_extent(map, map->pages.start + size);
     dm_list_put_last(&maps.all, &map->link);
     note_owner();
     if (!spec->writable && !dm_has(DMEM_CAP_WRITE_PROTECT))
@@ -233,21 +230,35 @@ static bool may_create(struct dm_task *task, const struct dm_map_spec *spec)
     return dm_task_reserve(task, 1);
 }
 
-static bool step_create(struct dm_task *task)
+static bool take_file(struct creation *creation)
 {
-    struct creation *creation = DM_OWNER(task, struct creation, task);
+    struct dm_task *task = &creation->task;
     int fd = -1;
-
-    if (!dm_inbox_is_calm())
-        return false;
     long result = dm_handover_receive(creation->socket, &fd, 1);
+
     dm_close(&creation->socket);
     if (result < 0)
-        return dm_task_end(task, handover_failed(result, task->error));
-    if (may_create(task, creation->spec))
+        task->result = handover_failed(result, task->error);
+    else if (may_create(task, creation->spec))
         creation->map = new_map(task, creation->spec, fd);
     else
         dm_close(&fd);
+    return creation->map != NULL;
+}
+
+static bool step_create(struct dm_task *task)
+{
+    struct creation *creation = DM_OWNER(task, struct creation, task);
+    const struct dm_map_spec *spec = creation->spec;
+
+    if (creation->map == NULL && !take_file(creation))
+        return true;
+    if (!dm_inbox_is_calm())
+        return false;
+
+    struct dm_paged_map *map = creation->map;
+    add_extent(map, map->pages.start + (spec->grows ? dm_round_up(spec->file_size + 1, DM_MAP_GRAIN)
+                                                    : size_of(map)));
     return true;
 }
 

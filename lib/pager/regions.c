@@ -62,16 +62,17 @@ static bool step_reserve(struct dm_task *task)
     struct own *own = DM_OWNER(task, struct own, task);
     size_t size = own->pages.end;
 
-    if (!dm_inbox_is_calm())
-        return false;
-    own->pages.start = (uintptr_t)dm_map_registered(task, size, own->huge);
-    if (own->pages.start != 0) {
+    if (own->pages.start == 0) {
+        own->pages.start = (uintptr_t)dm_map_registered(task, size, own->huge);
+        if (own->pages.start == 0)
+            return true;
+
         struct region *region = DM_NEW(struct region);
         region->huge = own->huge;
         dm_tree_insert(&regions, &region->node,
                        (struct dm_range){own->pages.start, own->pages.start + size});
     }
-    return true;
+    return dm_inbox_is_calm();
 }
 
 dmem_result dm_pager_reserve(size_t size, bool huge, void **region, struct dm_error *error)

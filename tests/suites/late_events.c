@@ -1,4 +1,5 @@
-/* A fork while another thread's munmap has taken effect, but the pager has not heard of it. */
+/* An address is used again after an munmap has taken effect, but before the pager has heard of it.
+ */
 #include "os/sys.h"
 #include "support/files.h"
 
@@ -64,4 +65,42 @@ Test(fork, waits_to_hear_that_an_address_has_been_used_again)
 Test(fork, leaves_a_file_alone_that_it_never_heard_was_mapped_in_place_of_a_group)
 {
     fork_after_reuse(make_file(SMALL, 3), 3, scaled(60000));
+}
+
+static atomic_bool mapping;
+
+static void *unmap_when_mapping(void *unused)
+{
+    AWAIT(mapping);
+    return unmap(unused);
+}
+
+static bool map_where_it_was(long number, long arguments[6], long *result)
+{
+    size_t size = (size_t)arguments[1];
+
+    if (number != SYS_mmap || size < gone.size / 2 || size > gone.size ||
+        atomic_exchange(&mapping, true))
+        return false;
+    AWAIT((*result = syscall(SYS_mmap, gone.memory, size, PROT_NONE,
+                             arguments[3] | MAP_FIXED_NOREPLACE, -1, 0)) != -1);
+    return true;
+}
+
+Test(maps, may_be_made_where_a_group_has_just_been_unmapped)
+{
+    int fd = make_file(4 * MIB, 1);
+
+    gone = (struct sample){.memory = map_memory(8 * MIB), .size = 8 * MIB};
+    gone.group = group_of(gone.memory, gone.size);
+    dm_sys_set_hook(map_where_it_was);
+    pthread_t thread = start_thread(unmap_when_mapping, NULL);
+    struct mapped file = map_file(fd, READ_WRITE);
+    finish_thread(thread);
+
+    CHECK(file.memory == gone.memory);
+    CHECK_BYTES(file.memory, file.size, 1);
+    fill(file.memory, file.size, 2);
+    unmap_file(&file);
+    CHECK_FILE(fd, file.size, 2);
 }
