@@ -179,8 +179,6 @@ static void open_again(struct file_model *model, struct span span)
 {
     size_t kept = dm_min(span.offset, model->file_size);
 
-    if (pick(model, 4) != 0)
-        return;
     close_map(model);
     model->mapped = map_file(model->mapped.fd, READ_WRITE);
     close_file(model);
