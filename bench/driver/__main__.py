@@ -191,7 +191,8 @@ def run(chosen, options):
                   "machine": machine.describe(folder)}
         load = machine.Load()
         results = run_cases(chosen, options, folder)
-        return dict(report, seconds=load.seconds(), other_load=load.cores(), cases=results)
+        return dict(report, seconds=load.seconds(), other_load=load.cores(),
+                    stolen=load.stolen_cores(), cases=results)
 
 
 def conclude(report, options):
@@ -202,7 +203,7 @@ def conclude(report, options):
         if options.json:
             Path(options.json).write_text(json.dumps(report, indent=1) + "\n")
         print(textwrap.fill(f"All data verified, in {report['seconds']:.0f} s, on "
-                            f"{tables.machine_text(report['machine'])}.", 100))
+                            f"{tables.machine_text(report)}", 100))
     if not options.smoke and report["other_load"] > tables.BUSY:
         print(f"Other programs kept {report['other_load']:.1f} cores busy: the times are "
               "unreliable.", file=sys.stderr)

@@ -64,18 +64,27 @@ def _foreign_cpu_seconds():
     return (int(user) + int(nice)) / os.sysconf("SC_CLK_TCK") - own
 
 
+def _stolen_cpu_seconds():
+    return int(_read("/proc/stat").split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 class Load:
-    """How many cores other programs have kept busy, on average, since this was made."""
+    """How many cores others have kept busy, on average, since this was made."""
 
     def __init__(self):
         self.started = time.monotonic()
         self.foreign = _foreign_cpu_seconds()
+        self.stolen = _stolen_cpu_seconds()
 
     def seconds(self):
         return time.monotonic() - self.started
 
     def cores(self):
         return max(0.0, _foreign_cpu_seconds() - self.foreign) / self.seconds()
+
+    def stolen_cores(self):
+        """What a virtual machine was ready to use, and its host gave to others."""
+        return (_stolen_cpu_seconds() - self.stolen) / self.seconds()
 
 
 @contextmanager

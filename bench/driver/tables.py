@@ -141,12 +141,15 @@ def targets_table(results):
     return Table(["", "measured", "at most", "result"], rows, [])
 
 
-def machine_text(machine):
+def machine_text(report):
+    machine = report["machine"]
     return (f"{machine['cpu']}, {machine['cores']} {'virtual ' if machine['virtual'] else ''}cores, "
             f"{show('data', machine['memory'])} of RAM; Linux {machine['kernel']}, huge pages: "
             f"{machine['huge_pages']}; {machine['disk']}, read-ahead {machine['read_ahead_kib']} "
             f"KiB; as {'root' if machine['root'] else 'an ordinary user'}"
-            + (f"; DMEM_DISABLE={machine['disabled']}" if machine["disabled"] else ""))
+            + (f"; DMEM_DISABLE={machine['disabled']}" if machine["disabled"] else "") + "."
+            + (f" The host withheld {report['stolen']:.2f} of a core on average."
+               if report["stolen"] >= 0.01 else ""))
 
 
 def as_text(table):
