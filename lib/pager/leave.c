@@ -10,6 +10,7 @@
 #include "pager/locks.h"
 #include "pager/map.h"
 #include "pager/mappings.h"
+#include "pager/settle.h"
 #include "space/block.h"
 #include "space/extent.h"
 #include "space/group.h"
@@ -127,6 +128,7 @@ static void recall(struct leave *leave, struct dm_block *block)
     if (block->chunk)
         return;
     dm_space_cut(pages);
+    dm_settle_sources(pages);
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         const struct dm_member *member = dm_member_find(block->group, extent);
         if (member == NULL || !dm_member_is_only(member) || extent->own)

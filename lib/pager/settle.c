@@ -112,6 +112,14 @@ void dm_settle_holes(struct dm_extent *extent)
     }
 }
 
+void dm_settle_sources(struct dm_range pages)
+{
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
+        if (extent->removals != 0 && extent->source != NULL)
+            dm_settle_holes(extent);
+    }
+}
+
 static void settle(struct dm_extent *extent)
 {
     extent->removals = 0;

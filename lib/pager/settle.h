@@ -24,6 +24,10 @@ bool dm_settle_try(struct dm_extent *extent);
 /* Makes ABSENT whatever pages a PRESENT extent that has a source has lost. */
 void dm_settle_holes(struct dm_extent *extent);
 
+/* Does that wherever a madvise in the range is unsettled, before the pages are taken for complete.
+ */
+void dm_settle_sources(struct dm_range pages);
+
 /* Settles what can be, if it is time to or `at_once`. */
 bool dm_settle_run(bool at_once);
 

@@ -184,6 +184,19 @@ static void *refuse_stack(void *page)
     return NULL;
 }
 
+Test(kinds, dropped_pages_of_a_file_have_its_bytes_when_they_leave_at_once)
+{
+    for (int i = 0; i < 10; i++) {
+        char *memory = map_file(MAP_PRIVATE);
+        dmem_group group = group_of(memory, ROOM);
+
+        fill_part(memory, PAGE, PAGE, 2);
+        CHECK(madvise(memory + PAGE, PAGE, MADV_DONTNEED) == 0);
+        CHECK_OK(dmem_destroy_group(group));
+        CHECK_BYTES(memory, ROOM, 9);
+    }
+}
+
 Test(kinds, the_main_stack_is_refused_from_any_thread)
 {
     char *page = page_of(__builtin_frame_address(0));
