@@ -254,6 +254,7 @@ static void use_a_cached_file(int fd)
     INSIST(dmem_file_open(&file, fd, READ_WRITE))
     INSIST(dmem_file_write(file, bytes + 100, SMALL - 101, 100))
     allow(dmem_set_pool_limits(DMEM_POOL_FILE, 0, PAGE));
+    fill(bytes, SMALL - 1, 0);
     INSIST(dmem_file_read(file, bytes, SMALL, 0, NULL))
     CHECK_BYTES(bytes, SMALL, 31);
     INSIST(dmem_file_close(file))
