@@ -43,8 +43,7 @@ dmem_group group_of(void *memory, size_t size, unsigned flags);
 /* Destroys a group without reading it back. */
 void drop_group(dmem_group group);
 
-/* Opens a nameless file beside the store, with `size` bytes of the pattern, on disk and uncached.
- */
+/* Opens a nameless file beside the store, with `size` bytes of the pattern, on disk, uncached. */
 int pattern_file(size_t size);
 
 /* Makes reads and writes bypass the page cache. */

@@ -220,8 +220,7 @@ static void examine_daemon(const char *socket)
 
 enum dm_exit dm_command_doctor(const struct dm_invocation *invocation)
 {
-    /* As one of the daemon's programs, the trial would take memory and the focus from the others.
-     */
+    /* As one of the daemon's programs, the trial would take memory and focus from the others. */
     setenv("DMEM_SOCKET", "/dev/null", 1);
     examine_library();
     examine_limits();

@@ -14,8 +14,7 @@ static int by_rank(const void *left, const void *right)
     return (a->recency < b->recency) - (a->recency > b->recency);
 }
 
-/* Sets each share to what the claim is sure of: its locks, and its part of half of the remainder.
- */
+/* Sets each share to what the claim is sure of: its locks, and its part of half of the rest. */
 static void guarantee(size_t rest, struct dm_claim *claims, size_t count)
 {
     wide weight = 0;

@@ -1,5 +1,4 @@
-/* The active X11 window. A thread of its own talks to the server, so a stalled one delays nobody.
- */
+/* The active X11 window. Its own thread talks to the server, so a stalled one delays nobody. */
 #ifndef DM_DMEMD_X11_H
 #define DM_DMEMD_X11_H
 

@@ -3,8 +3,7 @@
 #include "api/entry.h"
 #include "os/sys.h"
 
-/* No later release's struct will be larger, so such a size is a mistake, and zeroing it would harm.
- */
+/* No release's struct will be larger, so such a size is a mistake, and zeroing it would harm. */
 #define STRUCT_MAX (64 * DM_KIB)
 
 dmem_result dm_api_need(const void *pointer, const char *name)

@@ -48,8 +48,7 @@ struct dm_arena {
     size_t given_back;       /* lately, and not asked for again */
     uint64_t given_back_at;
 
-    /* A stack of objects freed by threads that could not have the lock. Larger ones count for more.
-     */
+    /* A stack of objects freed by threads that could not have the lock. Larger ones count more. */
     _Alignas(DM_CACHE_LINE) _Atomic uint64_t inbox;
 };
 

@@ -185,8 +185,7 @@ static const struct dm_visitor *close_and_wait(uint64_t patience)
     return visitor;
 }
 
-/* One thread may be in a long load. The others go on meanwhile, and it may even be waiting for one.
- */
+/* One thread may be in a long load. The others go on meanwhile, and it may be waiting for one. */
 void dm_gate_close(void)
 {
     const struct dm_visitor *straggler;

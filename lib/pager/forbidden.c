@@ -133,8 +133,7 @@ static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
     return 0;
 }
 
-/* A thread's control block is at the top of its stack, which ends a mapping or has a guard below.
- */
+/* A thread's control block tops its stack, which ends a mapping or has a guard below. */
 static void forbid_stack(struct search *search, uintptr_t control_block)
 {
     const struct dm_mapping *mapping = &search->maps->last;

@@ -18,8 +18,7 @@ void dm_frozen_stop(void);
 /* At the end of a turn. */
 void dm_frozen_begin(void);
 
-/* Takes the place of a turn. Returns true if the fork is over, and the journal has been replayed.
- */
+/* Takes the place of a turn. Returns true once the fork is over and the journal replayed. */
 bool dm_frozen_turn(void);
 
 /* In the child: replays the events that came before the fork, and starts an empty journal. */

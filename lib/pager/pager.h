@@ -53,8 +53,7 @@ void dm_pager_fork_child(void);
 
 /* ---- Groups ---- */
 
-/* With `*group` 0, creates a group with `flags` first. Unlike elsewhere, `blocks` may be anywhere.
- */
+/* With `*group` 0, creates a group with `flags` first. Only here may `blocks` be anywhere. */
 dmem_result dm_pager_add(dmem_group *group, unsigned flags, size_t count, const dmem_block *blocks,
                          struct dm_error *error);
 dmem_result dm_pager_delete(dmem_group group, size_t count, void *const *addresses,
@@ -154,8 +153,7 @@ size_t dm_pager_cache_room(void);
 /* What has been granted, and not refunded. One atomic load. */
 size_t dm_pager_cache_granted(void);
 
-/* When the oldest block that could be given up was last used; DM_NEVER if none. One atomic store.
- */
+/* When the oldest block that could be given up was last used, or DM_NEVER. One atomic store. */
 void dm_pager_cache_set_oldest(uint64_t time);
 
 /*

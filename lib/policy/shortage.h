@@ -32,8 +32,7 @@ struct dm_shortage {
 /* What is left available in a machine or a cgroup of `size` bytes. */
 size_t dm_shortage_reserve(size_t size);
 
-/* Returns what follows from a new reading. The ceiling stays as it was unless the change matters.
- */
+/* Returns what follows from a new reading. The ceiling stays unless the change matters. */
 struct dm_shortage dm_shortage_judge(struct dm_shortage last, const struct dm_reading *reading,
                                      struct dm_usage usage, uint64_t now);
 

@@ -35,8 +35,7 @@ void dm_extent_free(struct dm_extent *extent)
     DM_DELETE(extent);
 }
 
-/* A slot is overwritten whole or not at all, so an extent in place that changes size gives it up.
- */
+/* A slot is overwritten whole or not at all, so an extent in place that is resized gives it up. */
 static void before_resizing(struct dm_extent *extent)
 {
     dm_extent_uncount(extent);

@@ -1,5 +1,4 @@
-/* An address is used again after an munmap has taken effect, but before the pager has heard of it.
- */
+/* An address is used again after an munmap has taken effect, but before the pager hears of it. */
 #include "os/sys.h"
 #include "support/files.h"
 

@@ -71,8 +71,7 @@ static bool fail_from_nth(long number, long arguments[6], long *result)
     (void)arguments;
     if (cannot_fail(number))
         return false;
-    /* How often the runtime polls while it waits is a matter of chance: a run counts as one call.
-     */
+    /* How often the runtime polls while it waits is down to chance: a run counts as one call. */
     if (atomic_exchange(&plan->polling, polling) && polling)
         return false;
 
