@@ -12,6 +12,7 @@
 
 /* No extent that has bytes crosses an aligned window. It is a huge page where pages are 4 KiB. */
 #define DM_WINDOW (2 * DM_MIB)
+#define DM_WINDOW_PAGES (DM_WINDOW / 4096) /* at most */
 
 /* Times are nanoseconds. */
 #define DM_MICROSECOND UINT64_C(1000)

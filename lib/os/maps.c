@@ -19,14 +19,6 @@ struct query {
 #define QUERY_SHARED 0x08
 #define QUERY_OR_NEXT 0x10
 
-/* PAGEMAP_SCAN, from Linux 6.7. */
-struct scan {
-    uint64_t size, flags, start, end, walk_end, runs, run_count, max_pages;
-    uint64_t inverted, all_of, any_of, returned;
-};
-#define IOCTL_SCAN _IOWR('f', 16, struct scan)
-#define SCAN_HUGE 0x40
-
 long dm_maps_open(struct dm_maps *maps, bool query)
 {
     /* Unlike /proc/self, this still works once the main thread has ended. */
@@ -143,21 +135,6 @@ long dm_maps_find(struct dm_maps *maps, uintptr_t address)
         maps->last.range.end = 0;
     }
     return scan(maps, address);
-}
-
-bool dm_maps_is_huge(int *pagemap, uintptr_t window)
-{
-    uint64_t run[3];
-    struct scan scan = {.size = sizeof scan,
-                        .start = window,
-                        .end = window + dm_page(),
-                        .runs = (uintptr_t)run,
-                        .run_count = 1,
-                        .all_of = SCAN_HUGE};
-
-    if (*pagemap < 0)
-        *pagemap = (int)dm_sys(openat, AT_FDCWD, "/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC);
-    return *pagemap >= 0 && dm_sys(ioctl, *pagemap, IOCTL_SCAN, &scan) == 1;
 }
 
 long dm_maps_room(void)

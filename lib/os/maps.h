@@ -31,9 +31,6 @@ void dm_maps_close(struct dm_maps *maps);
  */
 long dm_maps_find(struct dm_maps *maps, uintptr_t address);
 
-/* Whether a window is one huge page; false if that cannot be told. `*pagemap` starts as -1. */
-bool dm_maps_is_huge(int *pagemap, uintptr_t window);
-
 /* How many more mappings the process may have, or a negative errno. Slow. */
 long dm_maps_room(void);
 

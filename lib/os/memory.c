@@ -173,30 +173,3 @@ bool dm_memory_is_locked(struct dm_range pages)
 
     return result < 0 && result != -ENOMEM;
 }
-
-long dm_memory_resident_end(struct dm_range pages)
-{
-    unsigned char resident[DM_WINDOW_PAGES];
-    size_t count = (pages.end - pages.start) / dm_page();
-    long result = dm_sys(mincore, pages.start, pages.end - pages.start, resident);
-
-    if (result < 0)
-        return result;
-    while (count > 0 && (resident[count - 1] & 1) == 0)
-        count--;
-    return (long)(count * dm_page());
-}
-
-bool dm_next_hole(const unsigned char *resident, size_t count, size_t *first, size_t *end)
-{
-    while (*first < count && (resident[*first] & 1) != 0)
-        ++*first;
-    for (*end = *first; *end < count && (resident[*end] & 1) == 0;)
-        ++*end;
-    return *first < count;
-}
-
-struct dm_range dm_pages_of(uintptr_t base, size_t first, size_t end)
-{
-    return (struct dm_range){base + first * dm_page(), base + end * dm_page()};
-}

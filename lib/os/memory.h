@@ -48,19 +48,4 @@ bool dm_memory_is_mapped(struct dm_range pages);
 /* Whether any page of the range is under mlock. */
 bool dm_memory_is_locked(struct dm_range pages);
 
-/* The most pages that a window can have. */
-#define DM_WINDOW_PAGES (DM_WINDOW / 4096)
-
-/*
- * The length of the part of `pages`, at most a window, that ends with its last page in RAM. 0 means
- * that none is. Returns a negative errno if it cannot tell.
- */
-long dm_memory_resident_end(struct dm_range pages);
-
-/* Finds the next run of pages, from `*first` on, that mincore showed as not in RAM. */
-bool dm_next_hole(const unsigned char *resident, size_t count, size_t *first, size_t *end);
-
-/* The pages from `first` up to `end`, counted from `base`. */
-struct dm_range dm_pages_of(uintptr_t base, size_t first, size_t end);
-
 #endif

@@ -1,6 +1,7 @@
 #include "os/uffd.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/thread.h"
 
@@ -317,15 +318,13 @@ long dm_uffd_fill_some(struct dm_range pages)
 
 long dm_uffd_fill_holes(struct dm_range pages)
 {
-    unsigned char resident[DM_WINDOW_PAGES] = {0};
-    size_t count = (pages.end - pages.start) / dm_page();
+    struct dm_survey survey;
     bool met = false;
     long result = 0;
 
-    (void)dm_sys(mincore, pages.start, pages.end - pages.start, resident);
-    for (size_t first = 0, end; result == 0 && dm_next_hole(resident, count, &first, &end);
-         first = end)
-        result = dm_uffd_fill(dm_pages_of(pages.start, first, end), 0, false, &met);
+    (void)dm_survey_take_quickly(&survey, pages);
+    for (struct dm_range hole = {0, 0}; result == 0 && dm_survey_next_hole(&survey, &hole);)
+        result = dm_uffd_fill(hole, 0, false, &met);
     return result;
 }
 

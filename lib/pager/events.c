@@ -124,15 +124,24 @@ static void record_unmap(struct dm_range pages)
     dm_forget_range((struct dm_range){done, pages.end});
 }
 
+/* Returns the part that is in the range. */
+static struct dm_extent *cut_to(struct dm_extent *extent, struct dm_range pages)
+{
+    dm_extent_split(extent, pages.end);
+    dm_extent_split(extent, pages.start);
+    return first_in(pages);
+}
+
 static void record_remove(struct dm_range pages)
 {
     for (struct dm_extent *extent; (extent = first_in(pages)) != NULL;) {
+        /* A change that is in swap, between two ranges that are dropped, must not go with them. */
+        if (extent->place == DM_PRESENT && dm_extent_writes_back(extent))
+            extent = cut_to(extent, pages);
         if (extent->place == DM_PRESENT && dm_settle_begin(extent, pages))
             continue;
         if (extent->place == DM_AWAY || extent->zeroed) {
-            dm_extent_split(extent, pages.start);
-            extent = first_in(pages);
-            dm_extent_split(extent, pages.end);
+            extent = cut_to(extent, pages);
             dm_extent_forget_bytes(extent);
             extent->urgency = DM_UNWANTED;
             dm_extent_changed(extent);

@@ -139,11 +139,10 @@ static long serve_hole(const struct dm_message *message, struct dm_extent *exten
     if (dm_settle_try(extent))
         return 0;
     if (extent->source != NULL) {
-        dm_settle_holes(extent);
+        dm_settle_holes(extent, message->range);
         return 0;
     }
-    /* Zero pages spare the thread more of these faults, but would hide that madvise has finished.
-     */
+    /* Zero pages spare the thread more such faults, but would hide that madvise has finished. */
     bool all = extent->removals == 0 && extent->dirt == DM_DIRTY;
     long result = dm_uffd_fill(message->range, 0, false, &met);
     if (result < 0 || met)

@@ -2,6 +2,7 @@
 
 #include "os/aide.h"
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/loop.h"
@@ -116,20 +117,26 @@ static bool worth_guarding(const struct dm_extent *extent)
     return dm_extent_writes_back(extent) ? !extent->unflushed : dirt_of(extent) != DM_DIRTY;
 }
 
+static void quit_image(struct dm_extent *extent)
+{
+    struct dm_image *image = extent->image;
+    bool shared = image->extents.next != image->extents.prev;
+
+    dm_image_leave(extent);
+    if (shared)
+        dm_image_changed(image);
+}
+
 /* The image stays only to keep the slot, for as long as that is of use. */
 static void leave_image(struct dm_extent *extent)
 {
     struct dm_image *image = extent->image;
 
     if (!dm_image_is_sole(extent) || image->from_source ||
-        (extent->dirt == DM_DIRTY && !dm_slot_can_overwrite(&image->slot))) {
-        bool shared = image->extents.next != image->extents.prev;
-        dm_image_leave(extent);
-        if (shared)
-            dm_image_changed(image);
-    } else {
+        (extent->dirt == DM_DIRTY && !dm_slot_can_overwrite(&image->slot)))
+        quit_image(extent);
+    else
         dm_image_release_ram(image, true);
-    }
 }
 
 /* Its pages are in place. `met` says that some were there before. */
@@ -156,10 +163,24 @@ static void note_installed(struct dm_extent *extent, bool moved, bool guard, boo
     dm_map_open_gates(extent);
 }
 
+void dm_install_note_found(struct dm_extent *extent)
+{
+    if (extent->image != NULL)
+        quit_image(extent);
+    dm_extent_soil(extent);
+    arrive(extent, false);
+    dm_extent_changed(extent);
+}
+
 /* Returns false if the extent stays at the head of its queue. */
 static bool handle(struct dm_extent *extent, long result)
 {
     extent->littered |= result < 0;
+    /* The program can write to the pages that have arrived, and a sync must wait for the rest. */
+    if (result < 0 && dm_extent_writes_back(extent)) {
+        dm_extent_soil(extent);
+        dm_image_changed(extent->image);
+    }
     if (result == -EAGAIN) {
         dm_wake_when_unguarded();
         return false;
@@ -221,16 +242,16 @@ static long install_by_move(struct dm_extent *extent)
  */
 static void plan_copies(struct dm_extent *extent)
 {
-    unsigned char resident[DM_WINDOW_PAGES];
+    struct dm_survey survey;
     size_t size = dm_extent_size(extent);
-    bool known = extent->littered && dm_sys(mincore, extent->node.start, size, resident) == 0;
+    bool known = extent->littered && dm_survey_take_quickly(&survey, dm_extent_range(extent)) == 0;
 
     for (size_t piece = 0; piece < size; piece += PIECE) {
         size_t end = dm_min(piece + PIECE, size);
         size_t start = piece;
 
         while (known && start < dm_min(end, size - dm_page()) &&
-               (resident[start / dm_page()] & 1) != 0)
+               dm_survey_has(&survey, extent->node.start + start))
             start += dm_page();
         batch.copies[batch.count++] =
             (struct copy){.extent = extent,

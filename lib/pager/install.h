@@ -13,4 +13,7 @@ void dm_install_prepare(struct dm_extent *extent);
 /* Fills an ABSENT extent that has no source. Returns false if the guard is up. */
 bool dm_install_zeros(struct dm_extent *extent);
 
+/* Records that all of an extent has come to be in place some other way, and may be changed. */
+void dm_install_note_found(struct dm_extent *extent);
+
 #endif

@@ -1,6 +1,6 @@
 #include "pager/join.h"
 
-#include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/calls.h"
@@ -17,6 +17,8 @@
 #include "space/group.h"
 #include "space/holds.h"
 #include "space/tally.h"
+
+#include <sys/mman.h>
 
 struct join {
     struct dm_task task;
@@ -47,17 +49,16 @@ static struct dm_range window_from(uintptr_t start, uintptr_t end)
     return (struct dm_range){start, dm_min(dm_round_up(start + 1, DM_WINDOW), end)};
 }
 
-/* Windows that have no page in RAM are left ABSENT, in one extent, and cost nothing. */
+/* Windows that have no page mapped are left ABSENT, in one extent, and cost nothing. */
 static void make_extents(struct dm_group *group, const struct dm_piece *piece,
                          struct dm_range pages)
 {
     unsigned pool = piece->protection & PROT_EXEC ? DMEM_POOL_CODE : DMEM_POOL_DATA;
 
     for (uintptr_t start = pages.start, end; start < pages.end; start = end) {
-        bool present = dm_memory_resident_end(window_from(start, pages.end)) != 0;
+        bool present = dm_pages_mapped_end(window_from(start, pages.end)) != 0;
         end = window_from(start, pages.end).end;
-        while (!present && end < pages.end &&
-               dm_memory_resident_end(window_from(end, pages.end)) == 0)
+        while (!present && end < pages.end && dm_pages_mapped_end(window_from(end, pages.end)) == 0)
             end = window_from(end, pages.end).end;
 
         struct dm_extent *extent = dm_extent_new((struct dm_range){start, end}, pool);

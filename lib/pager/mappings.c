@@ -14,19 +14,13 @@ static struct {
     size_t allowance;
     uint64_t refuse_until;
     struct dm_maps maps;
-    int pagemap;
 } mappings;
 
 void dm_mappings_init(void)
 {
     mappings.allowance = 0;
     mappings.refuse_until = 0;
-    mappings.maps.fd = mappings.pagemap = -1;
-}
-
-bool dm_window_is_huge(uintptr_t window)
-{
-    return dm_maps_is_huge(&mappings.pagemap, window);
+    mappings.maps.fd = -1;
 }
 
 const struct dm_mapping *dm_mapping_at(uintptr_t address)

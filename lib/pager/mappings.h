@@ -12,8 +12,6 @@ void dm_mappings_init(void);
 /* The mapping that has `address`, until the next call; or null. Slow before Linux 6.11. */
 const struct dm_mapping *dm_mapping_at(uintptr_t address);
 
-bool dm_window_is_huge(uintptr_t window);
-
 /* Whether `count` more may be made. It counts the real ones only now and then. */
 bool dm_mappings_take(size_t count);
 

@@ -1,6 +1,7 @@
 #include "pager/park.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/chore.h"
@@ -64,7 +65,7 @@ static bool make_huge(struct dm_extent *extent)
 {
     if (dm_extent_size(extent) != DM_WINDOW || !dm_has(DMEM_CAP_HUGE_PAGES))
         return false;
-    if (dm_window_is_huge(extent->node.start) || collapse(extent))
+    if (dm_pagemap_is_huge(extent->node.start) || collapse(extent))
         return true;
     if (!extent->guarded || dm_uffd_protect(dm_extent_range(extent), false) < 0)
         return false;
@@ -89,7 +90,7 @@ static struct dm_progress move_to(const struct dm_extent *extent, uintptr_t to)
         dm_sleep(DM_MILLISECOND);
     if (progress.error < 0) {
         /* Some kernels move more than they report. To assume too much loses nothing. */
-        long end = dm_memory_resident_end(target);
+        long end = dm_pages_mapped_end(target);
         progress.done = dm_max(progress.done, end < 0 ? dm_extent_size(extent) : (size_t)end);
     }
     return progress;

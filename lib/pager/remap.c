@@ -6,6 +6,7 @@
 #include "pager/remap.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/inbox.h"
@@ -146,14 +147,14 @@ long dm_remap_aside(struct dm_range pages, struct dm_ram to)
     if (assistant.result < 0)
         return assistant.result;
     if (!registered) {
-        if (dm_memory_resident_end(target) != 0)
+        if (dm_pages_mapped_end(target) != 0)
             (void)remap(target, pages.start, 0);
         return -EAGAIN;
     }
     /* A mapping that is moved whole loses its anon_vma. */
     dm_uffd_anchor(pages.start);
     make_ordinary(target);
-    if (!unmapped_before || dm_memory_resident_end(pages) != 0)
+    if (!unmapped_before || dm_pages_mapped_end(pages) != 0)
         return 0;
     assistant.owed = dm_ram_part(to, 0);
     return -EAGAIN;

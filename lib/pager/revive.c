@@ -1,6 +1,8 @@
 #include "pager/revive.h"
 
+#include "os/maps.h"
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/events.h"
@@ -22,20 +24,30 @@
 #define MIDWIFE_STACK (256 * DM_KIB)
 #define TRIES 3
 
-/* What the kernel refuses is not ours: another thread has mapped a file there during the fork. */
+/* Grouped memory is anonymous: another thread has mapped any file there during the fork. */
+static long register_around_files(struct dm_range pages)
+{
+    struct dm_maps maps;
+    long result = dm_maps_open(&maps, dm_has(DMEM_CAP_MAP_QUERY));
+
+    while (result == 0 && pages.start < pages.end &&
+           (result = dm_maps_find(&maps, pages.start)) == 0) {
+        struct dm_range part = {pages.start, dm_min(pages.end, maps.last.range.end)};
+        if (maps.last.inode != 0 || maps.last.shared)
+            dm_forget_range(part);
+        else
+            result = dm_uffd_register(part);
+        pages.start = part.end;
+    }
+    dm_maps_close(&maps);
+    return result;
+}
+
 static long register_ours(struct dm_range pages)
 {
-    uintptr_t middle = dm_round_down(pages.start + (pages.end - pages.start) / 2, dm_page());
     long result = dm_uffd_register(pages);
 
-    if (result != -EINVAL && result != -EPERM)
-        return result;
-    if (middle == pages.start) {
-        dm_forget_range(pages);
-        return 0;
-    }
-    result = register_ours((struct dm_range){pages.start, middle});
-    return result < 0 ? result : register_ours((struct dm_range){middle, pages.end});
+    return result == -EINVAL || result == -EPERM ? register_around_files(pages) : result;
 }
 
 static long register_all(void)
@@ -130,7 +142,7 @@ static void rescue_page(const struct dm_extent *extent, uintptr_t page, int memo
 {
     struct dm_range pages = {page, page + dm_page()};
 
-    if (extent->littered && dm_memory_resident_end(pages) > 0)
+    if (extent->littered && dm_pages_mapped_end(pages) > 0)
         return;
     uintptr_t from = dm_frozen_fetch(extent, page);
     if (from != 0 && dm_sys(pwrite64, memory, from, dm_page(), page) == (long)dm_page())
@@ -139,8 +151,7 @@ static void rescue_page(const struct dm_extent *extent, uintptr_t page, int memo
         dm_die(SIGBUS, "a forked process can neither page nor read its evicted memory back");
 }
 
-/* With no way to page, all becomes ordinary memory. Maps, which may be vast, become inaccessible.
- */
+/* With no way to page, all becomes ordinary memory. Maps may be vast, and become inaccessible. */
 static void rescue(void)
 {
     int memory = (int)dm_sys(openat, AT_FDCWD, "/proc/self/mem", O_RDWR | O_CLOEXEC);

@@ -1,6 +1,7 @@
 #include "pager/settle.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/tasks.h"
 #include "pager/loop.h"
@@ -90,33 +91,40 @@ static void advance_grace(void)
 static void make_absent(struct dm_extent *extent)
 {
     dm_extent_forget_bytes(extent);
-    extent->littered = true; /* mincore does not show pages that the kernel has swapped out */
+    extent->littered = true; /* a survey that is not sure misses pages in swap */
     dm_extent_changed(extent);
 }
 
-void dm_settle_holes(struct dm_extent *extent)
+void dm_settle_holes(struct dm_extent *extent, struct dm_range expected)
 {
-    unsigned char resident[DM_WINDOW_PAGES];
     struct dm_range pages = dm_extent_range(extent);
-    size_t count = dm_extent_size(extent) / dm_page();
+    struct dm_survey survey;
 
-    while (dm_sys(mincore, pages.start, pages.end - pages.start, resident) < 0) {
+    while (dm_survey_take(&survey, pages) < 0) {
         if (!dm_memory_is_mapped(pages))
             return;
         dm_sleep(DM_MILLISECOND);
     }
-    for (size_t first = 0, end; dm_next_hole(resident, count, &first, &end); first = end) {
-        struct dm_range hole = dm_pages_of(pages.start, first, end);
-        dm_space_cut(hole);
-        make_absent(dm_extent_at(hole.start));
+    for (struct dm_range hole = {0, 0}; dm_survey_next_hole(&survey, &hole);) {
+        struct dm_range gone = survey.sure ? hole : dm_common(hole, expected);
+        if (gone.start < gone.end) {
+            dm_space_cut(gone);
+            make_absent(dm_extent_at(gone.start));
+        }
     }
+}
+
+static struct dm_range removed_pages(const struct dm_extent *extent)
+{
+    return (struct dm_range){extent->node.start + extent->removed_start,
+                             extent->node.start + extent->removed_end};
 }
 
 void dm_settle_sources(struct dm_range pages)
 {
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         if (extent->removals != 0 && extent->source != NULL)
-            dm_settle_holes(extent);
+            dm_settle_holes(extent, removed_pages(extent));
     }
 }
 
@@ -125,17 +133,14 @@ static void settle(struct dm_extent *extent)
     extent->removals = 0;
     dm_extent_changed(extent);
     if (extent->source != NULL)
-        dm_settle_holes(extent);
-    else if (dm_memory_resident_end(dm_extent_range(extent)) == 0)
+        dm_settle_holes(extent, removed_pages(extent));
+    else if (dm_pages_mapped_end(dm_extent_range(extent)) == 0)
         make_absent(extent);
 }
 
 bool dm_settle_try(struct dm_extent *extent)
 {
-    struct dm_range removed = {extent->node.start + extent->removed_start,
-                               extent->node.start + extent->removed_end};
-
-    if (extent->removals == 0 || dm_memory_resident_end(removed) != 0)
+    if (extent->removals == 0 || !dm_pages_are_surely_gone(removed_pages(extent)))
         return false;
     settle(extent);
     return true;

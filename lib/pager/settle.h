@@ -21,11 +21,13 @@ bool dm_settle_begin(struct dm_extent *extent, struct dm_range pages);
 /* Settles it if its pages are seen to have gone. Returns whether it did, which may split it. */
 bool dm_settle_try(struct dm_extent *extent);
 
-/* Makes ABSENT whatever pages a PRESENT extent that has a source has lost. */
-void dm_settle_holes(struct dm_extent *extent);
-
-/* Does that wherever a madvise in the range is unsettled, before the pages are taken for complete.
+/*
+ * Makes ABSENT whatever pages a PRESENT extent that has a source has lost. If holes cannot be told
+ * from pages in swap, only those in `expected` are believed.
  */
+void dm_settle_holes(struct dm_extent *extent, struct dm_range expected);
+
+/* Does that where a madvise in the range is unsettled, before the pages are taken for complete. */
 void dm_settle_sources(struct dm_range pages);
 
 /* Settles what can be, if it is time to or `at_once`. */

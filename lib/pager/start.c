@@ -5,6 +5,7 @@
 #include "os/io.h"
 #include "os/maps.h"
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/records.h"
 #include "os/sys.h"
 #include "pager/balance.h"
@@ -149,15 +150,22 @@ static long open_bell(int *bell)
     return *bell < 0 ? *bell : 0;
 }
 
+static dmem_result forbidden(struct dm_error *error, const char *call, long result)
+{
+    return dm_fail(error, DMEM_ERR_UNSUPPORTED,
+                   "%s is not available (%s). It needs Linux 5.15, and a seccomp profile that "
+                   "allows it",
+                   call, dm_errno_text(result));
+}
+
 static dmem_result boot(struct dm_error *error)
 {
     long result = dm_descriptors_go_private(next_kept);
 
     if (result == -ENOSYS || result == -EPERM)
-        return dm_fail(error, DMEM_ERR_UNSUPPORTED,
-                       "close_range is not available (%s). It needs Linux 5.15, and a seccomp "
-                       "profile that allows it",
-                       dm_errno_text(result));
+        return forbidden(error, "close_range", result);
+    if (result == 0 && (result = dm_pagemap_open()) < 0)
+        return forbidden(error, "mincore", result);
     if (result == 0)
         result = open_bell(&dm_pager.bell);
     if (result == 0)
@@ -259,6 +267,7 @@ void dm_process_init(void)
     atomic_store(&dm_pager.crew_ready, 0);
     atomic_store(&dm_pager.thaw, false);
     dm_uffd_forget();
+    dm_pagemap_forget();
     dm_settle_init();
     dm_mappings_init();
     dm_save_init();

@@ -1,8 +1,8 @@
-/* Real memory limits. These tests make cgroups and run out of memory, so only the guest runs them.
- */
+/* Real memory limits. These tests make cgroups and exhaust memory, so only the guest runs them. */
 #include "rig.h"
 
 #include <sys/stat.h>
+#include <sys/swap.h>
 
 #define LIMIT (96 * MIB)
 #define PIECE (2 * MIB)
@@ -20,7 +20,8 @@ static void make_cgroup(void)
     char path[] = "/sys/fs/cgroup/test.XXXXXX";
 
     SKIP_IF(!IN_GUEST, "runs only in the guest: tests/run --vm");
-    CHECK_EQ(proc_value("/proc/meminfo", "SwapTotal:"), 0);
+    (void)swapoff("/swap"); /* unless another test has */
+    AWAIT(proc_value("/proc/meminfo", "SwapTotal:") == 0);
     CHECK(mkdtemp(path) != NULL && chdir(path) == 0 && mkdir("inner", 0755) == 0);
     write_number("memory.max", LIMIT);
 }

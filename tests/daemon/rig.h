@@ -19,7 +19,6 @@
 /* What a program may have beyond its share: the pager's buffers, its stacks and the test's own. */
 #define OVERHEAD (32 * MIB + SANITIZER_OVERHEAD)
 
-#define IN_GUEST (getenv("DMEM_TEST_GUEST") != NULL)
 #define SKIP_IN_GUEST() SKIP_IF(IN_GUEST, "slow under emulation, and the same on any kernel")
 
 /* ---- Files and commands ---- */

@@ -266,6 +266,15 @@ Test(settings, the_device_stands_in_for_a_forbidden_system_call)
     check_paging_works();
 }
 
+Test(settings, without_mincore_the_error_names_it)
+{
+    dmem_group group;
+
+    forbid(SYS_mincore, EPERM);
+    CHECK_RESULT(try_group(0, &group, map_filled(SMALL, 1), SMALL), DMEM_ERR_UNSUPPORTED);
+    CHECK_CONTAINS(dmem_last_error(), "mincore");
+}
+
 Test(settings, without_userfaultfd_the_error_names_the_remedy)
 {
     char *memory = map_filled(SMALL, 1);

@@ -85,6 +85,13 @@ static void drop(struct file_model *model, struct span span)
     CHECK(madvise(model->mapped.memory + pages.offset, pages.size, MADV_DONTNEED) == 0);
 }
 
+static void page_out(struct file_model *model, struct span span)
+{
+    struct span pages = pages_around(span);
+
+    CHECK(madvise(model->mapped.memory + pages.offset, pages.size, MADV_PAGEOUT) == 0);
+}
+
 static void regroup(struct file_model *model, struct span span)
 {
     if (model->grouped != NULL)
@@ -211,9 +218,10 @@ void file_model_open(struct file_model *model, size_t size, uint64_t seed)
 void file_model_step(struct file_model *model)
 {
     static void (*const steps[])(struct file_model *, struct span) = {
-        read_map,  read_map,   read_map,   write_map,  write_map, write_map,  declare,    sync_map,
-        drop,      regroup,    evict,      evict,      hold,      lock,       read_file,  read_file,
-        read_file, write_file, write_file, write_file, sync_file, open_again, resize_pool};
+        read_map,   read_map,   read_map,  write_map,  write_map,   write_map,
+        declare,    sync_map,   drop,      regroup,    evict,       evict,
+        hold,       lock,       read_file, read_file,  read_file,   write_file,
+        write_file, write_file, sync_file, open_again, resize_pool, page_out};
     size_t offset = pick(model, 8) == 0 ? 0 : pick(model, model->mapped.size);
     size_t size = dm_min(1 + pick(model, KIB << pick(model, 14)), model->mapped.size - offset);
 

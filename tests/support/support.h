@@ -12,4 +12,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+/* The guest of tests/run --vm is ours alone, so tests may change its limits and use its swap. */
+#define IN_GUEST (getenv("DMEM_TEST_GUEST") != NULL)
+
 #endif
