@@ -104,6 +104,7 @@ bool dm_task_send_sigbus(int thread, uintptr_t address)
         has_sigbus(status, "\nSigIgn:"))
         return false;
     info.si_addr = (void *)address;
-    (void)dm_sys(rt_tgsigqueueinfo, getpid(), thread, SIGBUS, &info);
-    return true;
+    long result = dm_sys(rt_tgsigqueueinfo, getpid(), thread, SIGBUS, &info);
+    /* After any other failure the thread has ended, or faults again. */
+    return result != -EPERM && result != -ENOSYS;
 }

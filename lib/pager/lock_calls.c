@@ -3,6 +3,7 @@
 #include "os/sys.h"
 #include "pager/calls.h"
 #include "pager/demand.h"
+#include "pager/inbox.h"
 #include "pager/locks.h"
 #include "pager/map.h"
 #include "pager/stages.h"
@@ -105,6 +106,9 @@ static bool step_lock(struct dm_task *task)
     struct locking *locking = DM_OWNER(task, struct locking, task);
 
     if (!locking->placed) {
+        /* A late event for an earlier mapping there would take the lock with it. */
+        if (!dm_inbox_is_calm())
+            return false;
         if (find(locking->name) != NULL)
             return dm_task_end(task,
                                dm_fail(task->error, DMEM_ERR_BUSY, "there is a lock at %p already",
