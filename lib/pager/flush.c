@@ -114,21 +114,45 @@ static long start_in_place(struct dm_extent *extent)
     return 0;
 }
 
-bool dm_flush_run(void)
+/* An extent that has left its image may have newer bytes than a write that is still under way. */
+static bool would_overtake(const struct dm_extent *extent)
 {
-    struct dm_extent *extent = dm_queue_first(DM_QUEUE_FLUSH);
-    long result = 0;
+    struct dm_range ours = {extent->source_offset, extent->source_offset + dm_extent_size(extent)};
 
-    if (extent == NULL || dm_chores_under_way() >= CHORES_MAX)
-        return false;
-    if (extent->unflushed && extent->place == DM_PRESENT) {
-        result = start_in_place(extent);
+    DM_LIST_EACH(chore, dm_chores(), struct dm_chore, link) {
+        if (chore->source == extent->source && chore->run == run &&
+            dm_overlap(ours, (struct dm_range){chore->offset, chore->offset + chore->size}))
+            return true;
+    }
+    return false;
+}
+
+static long start(struct dm_extent *extent)
+{
+    if (extent->unflushed && would_overtake(extent))
+        return -EBUSY;
+    if (extent->unflushed && extent->place == DM_PRESENT)
+        return start_in_place(extent);
+    if (extent->unflushed && extent->littered) {
+        /* Some of its pages are in place, and those are the truth. */
+        extent->urgency = DM_BACKGROUND;
     } else {
         extent->flushing = false;
         if (extent->unflushed)
             dm_chore_post(dm_chore_for(extent), run, conclude);
-        dm_extent_changed(extent);
     }
+    dm_extent_changed(extent);
+    return 0;
+}
+
+bool dm_flush_run(void)
+{
+    struct dm_extent *extent = dm_queue_first(DM_QUEUE_FLUSH);
+
+    if (extent == NULL || dm_chores_under_way() >= CHORES_MAX)
+        return false;
+
+    long result = start(extent);
     if (result == -EAGAIN)
         dm_wake_when_unguarded();
     else if (result < 0)

@@ -2,11 +2,15 @@
 
 #include "os/io.h"
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "pager/fault.h"
+#include "pager/flush.h"
 #include "pager/inbox.h"
+#include "pager/install.h"
 #include "pager/load.h"
 #include "pager/loop.h"
+#include "pager/map.h"
 #include "space/extent.h"
 #include "space/tally.h"
 
@@ -68,11 +72,43 @@ static bool is_fault(const struct dm_message *message)
     return message->kind == DM_MESSAGE_MISSING || message->kind == DM_MESSAGE_PROTECTED;
 }
 
+static bool is_event(const struct dm_message *message)
+{
+    return message->kind != DM_MESSAGE_NONE && !is_fault(message);
+}
+
+/* A child may have the page, yet a count of served faults from just before it came. */
+static bool left_page_in_place(size_t index)
+{
+    const struct dm_message *fault = &frozen.journal->entries[index];
+    struct dm_survey survey;
+
+    return (fault->kind == DM_MESSAGE_MISSING && index < frozen.served) ||
+           (dm_survey_take_quickly(&survey, fault->range) == 0 && survey.sure);
+}
+
+/* A map's page that was served may have been changed, and the next task may be a sync. */
+static void note_served_page(size_t index)
+{
+    const struct dm_message *fault = &frozen.journal->entries[index];
+    struct dm_extent *extent = is_fault(fault) ? dm_extent_at(fault->range.start) : NULL;
+
+    if (extent == NULL || extent->place == DM_PRESENT || !dm_extent_writes_back(extent) ||
+        !left_page_in_place(index))
+        return;
+    dm_space_cut(fault->range);
+    extent = dm_extent_at(fault->range.start);
+    dm_install_note_found(extent);
+    dm_flush_ask(extent);
+}
+
 static void replay(bool faults_too)
 {
+    for (size_t i = 0; i < frozen.begun; i++)
+        note_served_page(i);
     for (size_t i = 0; i < frozen.begun; i++) {
         const struct dm_message *message = &frozen.journal->entries[i];
-        if (message->kind != DM_MESSAGE_NONE && (faults_too || !is_fault(message)))
+        if (is_event(message) || (faults_too && is_fault(message)))
             dm_inbox_keep(message);
     }
     if (frozen.journal != frozen.spare)
@@ -122,7 +158,7 @@ static uintptr_t trace_back(uintptr_t page, bool *removed)
             page = event->range.start + (page - event->to);
         else if (event->kind == DM_MESSAGE_REMOVE && has(event->range, page))
             *removed = true;
-        else if (!is_fault(event) && has(event->range, page))
+        else if (is_event(event) && has(event->range, page))
             return 0;
     }
     return page;
@@ -149,6 +185,7 @@ static uintptr_t fetch_from_source(const struct dm_extent *extent, uintptr_t pag
 
     if (got < 0 || dm_source_accept(extent->source, offset, buffer, dm_page(), (size_t)got) < 0)
         return 0;
+    dm_source_remember(extent->source, offset, buffer, dm_page());
     return buffer;
 }
 
@@ -173,34 +210,47 @@ uintptr_t dm_frozen_fetch(const struct dm_extent *extent, uintptr_t page)
     return (uintptr_t)frozen.buffer + offset;
 }
 
+/* Its thread has had its signal, so the fault is not replayed. */
+static long fail(struct dm_message *fault)
+{
+    long result = dm_fault_fail(fault);
+
+    if (result == 0)
+        fault->kind = DM_MESSAGE_NONE;
+    return result;
+}
+
 /* The flags that it sets are each true on their own, whenever the child's copy is taken. */
-static long serve(const struct dm_message *fault)
+static long serve(struct dm_message *fault)
 {
     bool removed = false;
     bool met = false;
     uintptr_t page = trace_back(fault->range.start, &removed);
     struct dm_extent *extent = page != 0 ? dm_extent_at(page) : NULL;
+    bool guard = extent != NULL && dm_map_is_read_only(extent) && dm_has(DMEM_CAP_WRITE_PROTECT);
     uintptr_t from = 0;
 
     if (extent != NULL && extent->place == DM_PRESENT)
         dm_extent_soil(extent);
     else if (extent != NULL)
         extent->littered = true;
+    if (extent != NULL && fault->write && dm_map_forbid_writes(extent))
+        return 0;
     if (fault->kind == DM_MESSAGE_PROTECTED)
         return dm_uffd_protect(fault->range, false);
     if (extent != NULL && (extent->source != NULL || (extent->place == DM_AWAY && !removed))) {
         from = removed ? fetch_from_source(extent, page) : dm_frozen_fetch(extent, page);
         if (from == 0)
-            return dm_fault_fail(fault);
+            return fail(fault);
     }
-    return dm_uffd_fill(fault->range, from, false, &met);
+    return dm_uffd_fill(fault->range, from, guard, &met);
 }
 
 bool dm_frozen_serve(void)
 {
     read_messages();
     for (; frozen.served < frozen.begun; frozen.served++) {
-        const struct dm_message *message = &frozen.journal->entries[frozen.served];
+        struct dm_message *message = &frozen.journal->entries[frozen.served];
         if (!is_fault(message))
             continue;
         if (serve(message) < 0)

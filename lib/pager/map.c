@@ -83,9 +83,14 @@ static void forbid_writes(const struct dm_paged_map *map)
     (void)dm_sys(mprotect, map->pages.start, size_of(map), PROT_READ);
 }
 
+bool dm_map_is_read_only(const struct dm_extent *extent)
+{
+    return dm_map_of(extent) != NULL && !dm_extent_writes_back(extent);
+}
+
 bool dm_map_forbid_writes(const struct dm_extent *extent)
 {
-    if (dm_map_of(extent) == NULL || dm_extent_writes_back(extent))
+    if (!dm_map_is_read_only(extent))
         return false;
     forbid_writes(dm_map_of(extent));
     return true;

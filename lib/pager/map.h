@@ -53,8 +53,7 @@ struct dm_map_spec {
     uint64_t file_size;
 };
 
-/* ---- For the front end. Ranges are addresses of whole pages; offsets count from the first. ----
- */
+/* ---- For the front end. Ranges are of whole pages; offsets count from the first. ---- */
 
 dmem_result dm_pager_map_create(const struct dm_map_spec *spec, struct dm_paged_map **map,
                                 struct dm_error *error);
@@ -108,8 +107,7 @@ static inline bool dm_gate_enter(_Atomic uint32_t *gate)
 dmem_result dm_pager_map_enter(struct dm_paged_map *map, size_t offset, size_t wanted,
                                struct dm_error *error);
 
-/* Tells of an access that may be part of a stream. It never waits for the pager, which may be busy.
- */
+/* Tells of an access that may be part of a stream. It never waits for the pager. */
 void dm_pager_map_pass(struct dm_paged_map *map, size_t offset);
 
 /* ---- For the pager ---- */
@@ -137,6 +135,8 @@ struct dm_unit *dm_map_unit(struct dm_extent *extent);
 
 /* Gives a map that grows extents up to `end`, at least. Returns 0 or a negative errno. */
 long dm_map_cover(struct dm_paged_map *map, uintptr_t end);
+
+bool dm_map_is_read_only(const struct dm_extent *extent);
 
 /* If the extent is in a read-only map, sees to it that a write raises SIGSEGV, and returns true. */
 bool dm_map_forbid_writes(const struct dm_extent *extent);

@@ -145,6 +145,13 @@ static void free_lazily(struct worker *worker, struct part part)
     overwrite(worker, part);
 }
 
+/* It does something only on a machine with swap, as the guest is. */
+static void page_out(struct worker *worker, struct part part)
+{
+    (void)worker;
+    CHECK(madvise(part.start, part.size, MADV_PAGEOUT) == 0);
+}
+
 static void protect(struct worker *worker, struct part part)
 {
     bool readable = pick(worker, 2) == 0;
@@ -413,6 +420,15 @@ static void be_the_child(void *argument)
     CHECK_EQ(wrong, 0);
 }
 
+/* Every other fork is so long that the other workers' faults are served a page at a time. */
+static void linger(void)
+{
+    static atomic_uint forks;
+
+    if (forks++ % 2 == 0)
+        sleep_ms(15);
+}
+
 /* The parent goes on changing its regions while the child reads them. */
 static void fork_a_child(struct worker *worker, struct part part)
 {
@@ -433,7 +449,7 @@ static void take_a_step(struct worker *worker)
         load,       drop,       free_lazily, protect,      regroup,   share,     discard,
         replace,    move,       hold,        lock,         ask,       steer,     fork_a_child,
         reallocate, reallocate, reallocate,  discard_heap, use_files, use_files, use_files,
-        use_files,  use_files,  use_files,   use_files,    use_files, use_cache};
+        use_files,  use_files,  use_files,   use_files,    use_files, use_cache, page_out};
     struct region *region = &worker->regions[pick(worker, REGIONS)];
     size_t first = pick(worker, region->pages);
     size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
@@ -516,6 +532,7 @@ static void stress(void)
     common = resident_sample(SMALL, 1);
     common_file = make_file(MOST_PAGES * PAGE, FILE_SEED);
     set_working_set(4 * MIB);
+    during_forks(linger);
     CHECK(pthread_barrier_init(&together, NULL, WORKERS) == 0);
     for (size_t i = 0; i < WORKERS; i++)
         prepare(&workers[i], first_seed * WORKERS + i, i % 2 == 0);

@@ -28,6 +28,9 @@ int finish_child(pid_t child);
 #define CHECK_CHILD(child) CHECK_ENDING(child, 0)
 #define CHECK_ENDING(child, ending) CHECK_EQ((uint64_t)finish_child(child), ending)
 
+/* From now on, each fork calls `handler` once the library has prepared for it. Null ends that. */
+void during_forks(void (*handler)(void));
+
 pthread_t start_thread(void *(*body)(void *), void *argument);
 void finish_thread(pthread_t thread);
 
