@@ -87,27 +87,30 @@ Test(swap, memory_that_is_in_it_joins_a_group_like_any_other, .init = need_swap)
     CHECK_SAMPLE(sample);
 }
 
-static void drop_a_page_beside_changes(void)
+static void drop_pages_beside_changes(void)
 {
     struct mapped file = map_file(make_file(SMALL, 1), READ_WRITE);
 
     fill(file.memory, SMALL, 2);
     swap_out(file.memory, SMALL);
     CHECK(madvise(file.memory, PAGE, MADV_DONTNEED) == 0);
-    CHECK_BYTES(file.memory, PAGE, 1);
+    CHECK(madvise(file.memory + SMALL - PAGE, PAGE, MADV_DONTNEED) == 0);
+    AWAIT(pool_stats(DMEM_POOL_FILE).resident_bytes <= SMALL - 2 * PAGE);
     unmap_file(&file);
-    CHECK_PART(file_bytes(file.fd), PAGE, SMALL - PAGE, 2);
+    CHECK_BYTES(file_bytes(file.fd), PAGE, 1);
+    CHECK_PART(file_bytes(file.fd), PAGE, SMALL - 2 * PAGE, 2);
+    CHECK_PART(file_bytes(file.fd), SMALL - PAGE, PAGE, 1);
 }
 
 Test(swap, a_maps_changes_in_it_reach_the_file, .init = need_swap)
 {
-    drop_a_page_beside_changes();
+    drop_pages_beside_changes();
 }
 
 Test(swap, a_maps_changes_in_it_reach_the_file_without_privileges, .init = need_swap)
 {
     drop_privileges();
-    drop_a_page_beside_changes();
+    drop_pages_beside_changes();
 }
 
 Test(swap, a_maps_page_that_is_written_after_madv_free_reaches_the_file, .init = need_swap)
