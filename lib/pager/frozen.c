@@ -4,6 +4,7 @@
 #include "os/memory.h"
 #include "os/pagemap.h"
 #include "os/sys.h"
+#include "pager/demand.h"
 #include "pager/fault.h"
 #include "pager/flush.h"
 #include "pager/inbox.h"
@@ -99,6 +100,8 @@ static void note_served_page(size_t index)
     dm_space_cut(fault->range);
     extent = dm_extent_at(fault->range.start);
     dm_install_note_found(extent);
+    /* A child replays no faults, and would evict the page as one that nobody wants. */
+    dm_note_access(extent);
     dm_flush_ask(extent);
 }
 

@@ -141,6 +141,8 @@ static void read_and_sync(void *unused)
 
     check_the_map(unused);
     CHECK_OK(dmem_map_sync(file.map, 0, file.size));
+    sleep_ms(50); /* nor may the changed page go to the store, with nothing short */
+    CHECK(is_resident(file.memory, file.size));
     CHECK_EQ(pool_stats(DMEM_POOL_FILE).bytes_written, before);
 }
 
