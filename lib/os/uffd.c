@@ -237,10 +237,26 @@ long dm_uffd_unregister(struct dm_range pages)
     return dm_sys(ioctl, uffd.fd, UFFDIO_UNREGISTER, &range);
 }
 
-/* A mapping can belong to one userfaultfd only, so another one's attempt tells. */
+/*
+ * Nobody reads this descriptor. Unregistering wakes the threads that wait on it, but a fault that
+ * holds only its mapping's lock can start to wait after that. Closing wakes them too.
+ */
+static void end_probe(struct uffdio_range range)
+{
+    if (dm_sys(ioctl, uffd.other, UFFDIO_UNREGISTER, &range) < 0 ||
+        dm_sys(ioctl, uffd.other, UFFDIO_WAKE, &range) < 0)
+        dm_close(&uffd.other);
+}
+
+/*
+ * A mapping can belong to one userfaultfd only, so another one's attempt tells. The program may be
+ * using the range, and notices nothing if it is registered for write protection alone.
+ */
 bool dm_uffd_is_registered(struct dm_range pages, bool undo)
 {
-    struct uffdio_register request = {raw_range(pages), UFFDIO_REGISTER_MODE_MISSING, 0};
+    struct uffdio_register request = {.range = raw_range(pages),
+                                      .mode = uffd.protects ? UFFDIO_REGISTER_MODE_WP
+                                                            : UFFDIO_REGISTER_MODE_MISSING};
     uint64_t features = 0;
 
     if (uffd.fd >= 0 && uffd.other < 0)
@@ -248,8 +264,8 @@ bool dm_uffd_is_registered(struct dm_range pages, bool undo)
     if (uffd.other < 0)
         return dm_memory_is_mapped(pages);
     long result = dm_sys(ioctl, uffd.other, UFFDIO_REGISTER, &request);
-    if (result == 0 && undo && dm_sys(ioctl, uffd.other, UFFDIO_UNREGISTER, &request.range) < 0)
-        dm_close(&uffd.other);
+    if (result == 0 && undo)
+        end_probe(request.range);
     return result == -EBUSY;
 }
 
