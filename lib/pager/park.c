@@ -21,6 +21,7 @@
 #define REMAPPED_MAX 1024
 
 #define BYTES_A_TURN DM_MIB
+#define REMAP_TRIES 16
 
 /* Extents that were cured before this have been shared again. */
 static uint32_t forks;
@@ -145,6 +146,19 @@ static bool split_by_mapping(struct dm_extent *extent)
     return true;
 }
 
+/* The program may undo its mprotect after the move has failed, and before the look at why. */
+static long remap_or_split(struct dm_extent *extent)
+{
+    long result = -EFAULT;
+
+    for (int tries = 0; result == -EFAULT && tries < REMAP_TRIES; tries++) {
+        result = remap_aside(extent);
+        if ((result == -EFAULT || result == -EPERM) && split_by_mapping(extent))
+            return 0;
+    }
+    return result;
+}
+
 static void run_cure(struct dm_chore *chore)
 {
     (void)dm_sys(madvise, chore->data, chore->size, DM_MADV_POPULATE_WRITE);
@@ -181,8 +195,7 @@ static long move_somehow(struct dm_extent *extent)
         return result;
     if (movable && split_by_mapping(extent))
         return 0;
-    result = remap_aside(extent);
-    return (result == -EFAULT || result == -EPERM) && split_by_mapping(extent) ? 0 : result;
+    return remap_or_split(extent);
 }
 
 static long park(struct dm_extent *extent)

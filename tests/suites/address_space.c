@@ -1,5 +1,6 @@
 /* munmap, mremap, mprotect and madvise mean what they always mean, in every state. */
 #include "os/memory.h"
+#include "os/sys.h"
 #include "support/paging.h"
 
 #include <criterion/criterion.h>
@@ -285,6 +286,35 @@ static void make_inaccessible(struct sample *sample)
 Test(address_space, inaccessible_pages_keep_their_bytes)
 {
     for_each_state(make_inaccessible);
+}
+
+static int splits_left;
+
+/* Read-only pages leave by mremap, which cannot cross from one mapping to the next. */
+static bool split_during_the_move(long number, long arguments[6], long *result)
+{
+    void *page = (void *)arguments[0];
+
+    if (number != SYS_mremap || splits_left == 0)
+        return false;
+    splits_left--;
+    CHECK(mprotect(page, PAGE, PROT_NONE) == 0);
+    CHECK(syscall(number, page, arguments[1], arguments[2], arguments[3], arguments[4]) == -1);
+    *result = -errno;
+    CHECK(mprotect(page, PAGE, PROT_READ) == 0);
+    return true;
+}
+
+Test(address_space, an_mprotect_that_is_undone_at_once_does_not_fail_an_eviction)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+
+    CHECK(mprotect(sample.memory, SMALL, PROT_READ) == 0);
+    splits_left = 3;
+    dm_sys_set_hook(split_during_the_move);
+    EVICT(sample);
+    CHECK(splits_left == 0);
+    CHECK_SAMPLE(sample);
 }
 
 static void drop_and_read(struct sample *sample)
