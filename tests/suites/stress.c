@@ -23,6 +23,7 @@ enum {
     REGIONS = 4,
     OBJECTS = 24,
     LEAST_STEPS = 150,
+    SPELL_STEPS = 1000,
     FILE_SEED = 77,
     MOST_PAGES = 2 * MIB / 4096 + 64
 };
@@ -46,6 +47,7 @@ struct object {
 
 struct worker {
     uint64_t random, steps, forks;
+    size_t favourites[3];
     pid_t child;
     struct region regions[REGIONS];
     dmem_group heap;
@@ -441,6 +443,16 @@ static void fork_a_child(struct worker *worker, struct part part)
     worker->forks++;
 }
 
+/* Some races need two rare steps in a row, so each spell after the first favours a few. */
+static size_t choose(struct worker *worker, size_t choices)
+{
+    for (size_t i = 0; worker->steps % SPELL_STEPS == 0 && i < COUNT(worker->favourites); i++)
+        worker->favourites[i] = pick(worker, choices);
+    if (worker->steps < SPELL_STEPS || pick(worker, 3) == 0)
+        return pick(worker, choices);
+    return worker->favourites[pick(worker, COUNT(worker->favourites))];
+}
+
 static void take_a_step(struct worker *worker)
 {
     static void (*const steps[])(struct worker *, struct part) = {
@@ -453,7 +465,7 @@ static void take_a_step(struct worker *worker)
     struct region *region = &worker->regions[pick(worker, REGIONS)];
     size_t first = pick(worker, region->pages);
     size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
-    size_t choice = pick(worker, COUNT(steps));
+    size_t choice = choose(worker, COUNT(steps));
 
     set_context("seed %ju, step %ju, choice %zu", (uintmax_t)first_seed, (uintmax_t)worker->steps++,
                 choice);
