@@ -87,7 +87,7 @@ void dm_adopt_records(void)
     dm_events_all_in();
     for (struct dm_range run = {0, 0}; dm_space_next_run(&run);)
         forget_unmapped(run);
-    dm_settle_sources(DM_EVERYWHERE);
+    (void)dm_settle_sources(DM_EVERYWHERE);
     dm_faults_init();
     dm_cache_share_after_fork();
     dm_paged_maps_after_fork();

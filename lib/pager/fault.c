@@ -138,10 +138,8 @@ static long serve_hole(const struct dm_message *message, struct dm_extent *exten
 
     if (dm_settle_try(extent))
         return 0;
-    if (extent->source != NULL) {
-        dm_settle_holes(extent, message->range);
-        return 0;
-    }
+    if (extent->source != NULL)
+        return dm_settle_holes(extent, message->range) ? 0 : -EAGAIN;
     /* Zero pages spare the thread more such faults, but would hide that madvise has finished. */
     bool all = extent->removals == 0 && extent->dirt == DM_DIRTY;
     long result = dm_uffd_fill(message->range, 0, false, &met);

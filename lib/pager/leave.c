@@ -128,7 +128,10 @@ static void recall(struct leave *leave, struct dm_block *block)
     if (block->chunk)
         return;
     dm_space_cut(pages);
-    dm_settle_sources(pages);
+    if (!dm_settle_sources(pages)) {
+        leave->missing = true;
+        dm_wake_when_unguarded();
+    }
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         const struct dm_member *member = dm_member_find(block->group, extent);
         if (member == NULL || !dm_member_is_only(member) || extent->own)

@@ -4,6 +4,7 @@
 #include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/tasks.h"
+#include "os/uffd.h"
 #include "pager/loop.h"
 #include "space/extent.h"
 #include "space/tally.h"
@@ -95,23 +96,40 @@ static void make_absent(struct dm_extent *extent)
     dm_extent_changed(extent);
 }
 
-void dm_settle_holes(struct dm_extent *extent, struct dm_range expected)
+/* The guard does not cover mincore, so it may have seen what is not on record yet. */
+static bool survey_on_record(struct dm_survey *survey, const struct dm_extent *extent)
 {
     struct dm_range pages = dm_extent_range(extent);
-    struct dm_survey survey;
 
-    while (dm_survey_take(&survey, pages) < 0) {
-        if (!dm_memory_is_mapped(pages))
-            return;
+    while (dm_survey_take(survey, pages) < 0) {
+        if (!dm_memory_is_mapped(pages)) {
+            survey->pages.end = pages.start;
+            break;
+        }
         dm_sleep(DM_MILLISECOND);
     }
-    for (struct dm_range hole = {0, 0}; dm_survey_next_hole(&survey, &hole);) {
-        struct dm_range gone = survey.sure ? hole : dm_common(hole, expected);
+    return dm_uffd_fd() < 0 || !dm_uffd_changing();
+}
+
+static void drop_holes(const struct dm_survey *survey, struct dm_range expected)
+{
+    for (struct dm_range hole = {0, 0}; dm_survey_next_hole(survey, &hole);) {
+        struct dm_range gone = survey->sure ? hole : dm_common(hole, expected);
         if (gone.start < gone.end) {
             dm_space_cut(gone);
             make_absent(dm_extent_at(gone.start));
         }
     }
+}
+
+bool dm_settle_holes(struct dm_extent *extent, struct dm_range expected)
+{
+    struct dm_survey survey;
+    bool seen = survey_on_record(&survey, extent);
+
+    if (seen)
+        drop_holes(&survey, expected);
+    return seen;
 }
 
 static struct dm_range removed_pages(const struct dm_extent *extent)
@@ -120,30 +138,37 @@ static struct dm_range removed_pages(const struct dm_extent *extent)
                              extent->node.start + extent->removed_end};
 }
 
-void dm_settle_sources(struct dm_range pages)
+bool dm_settle_sources(struct dm_range pages)
 {
+    bool all_seen = true;
+
     DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         if (extent->removals != 0 && extent->source != NULL)
-            dm_settle_holes(extent, removed_pages(extent));
+            all_seen &= dm_settle_holes(extent, removed_pages(extent));
     }
+    return all_seen;
 }
 
-static void settle(struct dm_extent *extent)
+/* A hole that went unnoticed would be evicted as zeros, and not come back from its source. */
+static bool settle(struct dm_extent *extent)
 {
+    struct dm_survey survey;
+
+    if (extent->source != NULL && !survey_on_record(&survey, extent))
+        return false;
     extent->removals = 0;
     dm_extent_changed(extent);
     if (extent->source != NULL)
-        dm_settle_holes(extent, removed_pages(extent));
+        drop_holes(&survey, removed_pages(extent));
     else if (dm_pages_mapped_end(dm_extent_range(extent)) == 0)
         make_absent(extent);
+    return true;
 }
 
 bool dm_settle_try(struct dm_extent *extent)
 {
-    if (extent->removals == 0 || !dm_pages_are_surely_gone(removed_pages(extent)))
-        return false;
-    settle(extent);
-    return true;
+    return extent->removals != 0 && dm_pages_are_surely_gone(removed_pages(extent)) &&
+           settle(extent);
 }
 
 bool dm_settle_begin(struct dm_extent *extent, struct dm_range pages)
@@ -179,9 +204,7 @@ bool dm_settle_run(bool at_once)
     if (at_once || dm_space.now >= grace.next_look) {
         DM_LIST_EACH(extent, queue, struct dm_extent, work) {
             bool graced = (int32_t)(grace.finished - extent->removed_round) >= 0;
-            if (graced)
-                settle(extent);
-            settled |= graced || dm_settle_try(extent);
+            settled |= graced ? settle(extent) : dm_settle_try(extent);
         }
         if (!dm_list_empty(queue))
             advance_grace();

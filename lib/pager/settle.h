@@ -23,12 +23,13 @@ bool dm_settle_try(struct dm_extent *extent);
 
 /*
  * Makes ABSENT whatever pages a PRESENT extent that has a source has lost. If holes cannot be told
- * from pages in swap, only those in `expected` are believed.
+ * from pages in swap, only those in `expected` are believed. Returns false, and does nothing, if
+ * the address space is changing.
  */
-void dm_settle_holes(struct dm_extent *extent, struct dm_range expected);
+bool dm_settle_holes(struct dm_extent *extent, struct dm_range expected);
 
 /* Does that where a madvise in the range is unsettled, before the pages are taken for complete. */
-void dm_settle_sources(struct dm_range pages);
+bool dm_settle_sources(struct dm_range pages);
 
 /* Settles what can be, if it is time to or `at_once`. */
 bool dm_settle_run(bool at_once);
