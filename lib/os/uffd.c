@@ -9,6 +9,7 @@
 
 #include <fcntl.h>
 #include <linux/userfaultfd.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <sys/ioctl.h>
 
@@ -172,6 +173,14 @@ bool dm_uffd_read(struct dm_message *message)
     return true;
 }
 
+void dm_uffd_await_message(void)
+{
+    struct pollfd watched = {uffd.fd, POLLIN, 0};
+    struct timespec moment = {0, 100 * DM_MICROSECOND};
+
+    (void)dm_sys(ppoll, &watched, 1, &moment);
+}
+
 void dm_uffd_set_unrecorded(bool unrecorded)
 {
     uffd.unrecorded = unrecorded;
@@ -183,7 +192,7 @@ void dm_uffd_set_unrecorded(bool unrecorded)
  */
 static long chase(unsigned long request, void *argument, __s64 *count)
 {
-    for (unsigned tries = 0; !uffd.unrecorded; tries++) {
+    for (unsigned tries = 0;; tries++) {
         *count = 0;
         long result = dm_sys(ioctl, uffd.fd, request, argument);
         if (result != -EAGAIN || *count > 0 || dm_now() > uffd.chase_until)
@@ -191,16 +200,19 @@ static long chase(unsigned long request, void *argument, __s64 *count)
         if (!dm_spinning_helps())
             dm_sleep((1 + tries % 7) * DM_MICROSECOND);
     }
-    *count = 0;
-    return -EAGAIN;
 }
 
-bool dm_uffd_changing(void)
+bool dm_uffd_events_are_due(void)
 {
     /* The kernel looks at the guard before it finds that the range is empty. */
     struct uffdio_zeropage nothing = {0};
 
     return chase(UFFDIO_ZEROPAGE, &nothing, &nothing.zeropage) != -EINVAL;
+}
+
+bool dm_uffd_changing(void)
+{
+    return uffd.unrecorded || dm_uffd_events_are_due();
 }
 
 /*
@@ -209,8 +221,9 @@ bool dm_uffd_changing(void)
  */
 static long guarded(unsigned long request, void *argument, __s64 *count)
 {
-    long result = chase(request, argument, count);
+    *count = 0;
 
+    long result = uffd.unrecorded ? -EAGAIN : chase(request, argument, count);
     if (result == 0)
         atomic_store_explicit(&uffd.got_through, true, memory_order_relaxed);
     return result == -ENOENT && dm_uffd_changing() ? -EAGAIN : result;

@@ -28,6 +28,15 @@ struct dm_message {
     uintptr_t to;          /* of a fault: the exact address, if the kernel tells it */
 };
 
+/* Where a REMAP has moved its range. Of any other message, an empty range. */
+static inline struct dm_range dm_message_target(const struct dm_message *message)
+{
+    if (message->kind != DM_MESSAGE_REMAP)
+        return (struct dm_range){0, 0};
+    return (struct dm_range){message->to,
+                             message->to + (message->range.end - message->range.start)};
+}
+
 /* How far an operation got, and the negative errno that stopped it short, or 0. */
 struct dm_progress {
     size_t done;
@@ -49,11 +58,17 @@ void dm_uffd_close_copy(void);
 /* Returns false if there is no message. */
 bool dm_uffd_read(struct dm_message *message);
 
+/* Waits for one, but only a moment. */
+void dm_uffd_await_message(void);
+
 /* Keeps the guard up while events have been read but are not on record yet. */
 void dm_uffd_set_unrecorded(bool unrecorded);
 
 /* Whether the guard is up. */
 bool dm_uffd_changing(void);
+
+/* The same, but for events that have been read. */
+bool dm_uffd_events_are_due(void);
 
 long dm_uffd_register(struct dm_range pages);
 long dm_uffd_unregister(struct dm_range pages);

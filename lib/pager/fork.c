@@ -9,7 +9,6 @@
 #include "pager/inbox.h"
 #include "pager/loop.h"
 #include "pager/park.h"
-#include "pager/remap.h"
 #include "pager/revive.h"
 #include "pager/stages.h"
 #include "pager/start.h"
@@ -88,8 +87,6 @@ static bool step_prepare(struct dm_task *task)
 /* At the end of the turn, when the list of files can no longer change. */
 bool dm_fork_is_ready(void)
 {
-    if (dm_remap_owes())
-        return false;
     dm_park_note_fork();
     if (forking.recalling) {
         (void)recall_all(false);

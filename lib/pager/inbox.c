@@ -33,6 +33,15 @@ void dm_inbox_keep(const struct dm_message *message)
     dm_uffd_set_unrecorded(true);
 }
 
+bool dm_inbox_has_move_to(struct dm_range pages)
+{
+    DM_LIST_EACH(kept, &events, struct kept, link) {
+        if (dm_overlap(dm_message_target(&kept->event), pages))
+            return true;
+    }
+    return false;
+}
+
 bool dm_inbox_record(void)
 {
     bool any = !dm_list_empty(&events);

@@ -9,6 +9,9 @@ void dm_inbox_init(void);
 /* Takes a message in without changing any record: a fault becomes a task, an event is kept. */
 void dm_inbox_keep(const struct dm_message *message);
 
+/* Whether a kept event moves memory to any of `pages`. */
+bool dm_inbox_has_move_to(struct dm_range pages);
+
 /* Puts the kept events on record. Any extent may be split or freed. */
 bool dm_inbox_record(void);
 

@@ -7,7 +7,6 @@
 #include "pager/cache_share.h"
 #include "pager/frozen.h"
 #include "pager/inbox.h"
-#include "pager/remap.h"
 #include "pager/stages.h"
 #include "space/tally.h"
 
@@ -162,9 +161,6 @@ static bool run_stages(void)
 {
     bool busy = dm_inbox_read();
 
-    dm_remap_put_back();
-    if (dm_remap_owes())
-        return busy;
     take_posted();
     while (dm_io_reap())
         busy = true;

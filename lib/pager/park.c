@@ -38,21 +38,6 @@ void dm_park_note_fork(void)
     forks++;
 }
 
-/* The first `size` bytes of the extent are at `ram` now. */
-static void depart(struct dm_extent *extent, struct dm_ram ram, size_t size)
-{
-    dm_extent_split(extent, extent->node.start + size);
-
-    struct dm_image *image = extent->image != NULL ? extent->image : dm_image_new(extent);
-    image->dirt = image->slot.file != NULL ? extent->dirt : DM_DIRTY;
-    image->huge = size == DM_WINDOW && dm_ram_kind(ram) == DM_FRAME_HUGE;
-    dm_image_set_ram(image, ram);
-    extent->place = DM_AWAY;
-    extent->bare = size == DM_WINDOW && dm_ram_kind(ram) != DM_FRAME_SMALL;
-    extent->guarded = extent->exposed = extent->cured = false;
-    dm_extent_changed(extent);
-}
-
 static bool collapse(const struct dm_extent *extent)
 {
     return dm_sys(madvise, extent->node.start, DM_WINDOW, DM_MADV_COLLAPSE) == 0;
@@ -109,7 +94,7 @@ static long move_aside(struct dm_extent *extent)
         dm_ram_release(&ram, size, false);
         return progress.error;
     }
-    depart(extent, ram, progress.done);
+    dm_extent_depart(extent, ram, progress.done);
     extent->littered |= progress.error < 0;
     return 0;
 }
@@ -126,11 +111,11 @@ static long remap_aside(struct dm_extent *extent)
         return -EINPROGRESS;
 
     struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, size);
-    long result = ram.frame != NULL ? dm_remap_aside(pages, ram) : -ENOMEM;
+    long result = ram.frame != NULL ? dm_remap_aside(pages, &ram) : -ENOMEM;
     if (result == 0)
-        depart(extent, ram, size);
+        dm_extent_depart(extent, ram, size);
     else
-        dm_ram_release(&ram, dm_remap_owes() ? 0 : size, false);
+        dm_ram_release(&ram, size, false);
     return result == -EBUSY ? -EPERM : result;
 }
 

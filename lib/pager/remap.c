@@ -1,7 +1,8 @@
 /*
  * Unlike UFFDIO_MOVE, mremap does not look at the guard. It is checked just before, and no event is
  * read until the move has happened, so a thread that is unmapping the range cannot go on to map it
- * again. Another thread can, in the microseconds between; then the pages are put back.
+ * again. Another thread can, in the microseconds between; then the pages are put back, here if they
+ * are in no group, and by mixup.c if they are.
  */
 #include "pager/remap.h"
 
@@ -9,13 +10,10 @@
 #include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/thread.h"
-#include "pager/inbox.h"
 #include "pager/loop.h"
 #include "pager/mappings.h"
-#include "space/extent.h"
-#include "space/tally.h"
+#include "pager/mixup.h"
 
-#include <poll.h>
 #include <sched.h>
 
 #define DONTUNMAP 4
@@ -29,7 +27,6 @@ static struct {
     struct dm_range pages;
     uintptr_t to;
     long result;
-    struct dm_ram owed; /* the pages taken from `pages` by mistake */
 } assistant;
 
 static long remap(struct dm_range pages, uintptr_t to, int flags)
@@ -85,32 +82,22 @@ static bool is_busy(void)
     return atomic_load(&assistant.state) == ASKED;
 }
 
-static void await_message(void)
-{
-    struct pollfd uffd = {dm_uffd_fd(), POLLIN, 0};
-    struct timespec moment = {0, 100 * DM_MICROSECOND};
-
-    (void)dm_sys(ppoll, &uffd, 1, &moment);
-}
-
 /* Returns whether the move raised its event, which shows that the pages were registered. */
-static bool await_move(struct dm_range target, bool *unmapped_before)
+static bool await_move(struct dm_range target, struct dm_mixup *mixup)
 {
     struct dm_message message;
 
-    for (await_message(); is_busy() && !dm_uffd_is_registered(target, false); await_message())
+    for (dm_uffd_await_message(); is_busy() && !dm_uffd_is_registered(target, false);
+         dm_uffd_await_message())
         (void)sched_yield();
     while (is_busy()) {
         if (!dm_uffd_read(&message)) {
-            await_message();
+            dm_uffd_await_message();
         } else if (message.kind == DM_MESSAGE_REMAP && message.to == target.start) {
             dm_await_change(&assistant.state, ASKED, SPIN);
             return true;
         } else {
-            *unmapped_before |=
-                message.kind == DM_MESSAGE_UNMAP && dm_overlap(message.range, assistant.pages);
-            dm_inbox_keep(&message);
-            dm_wake_by(0);
+            dm_mixup_hear(mixup, &message);
         }
     }
     return false;
@@ -130,20 +117,21 @@ static void make_ordinary(struct dm_range pages)
         dm_sleep(DM_MILLISECOND);
 }
 
-long dm_remap_aside(struct dm_range pages, struct dm_ram to)
+long dm_remap_aside(struct dm_range pages, struct dm_ram *to)
 {
-    struct dm_range target = {to.address, to.address + (pages.end - pages.start)};
-    bool unmapped_before = false;
+    struct dm_range target = {to->address, to->address + (pages.end - pages.start)};
 
     if (dm_uffd_changing())
         return -EAGAIN;
     /* The move would unlock the whole of the mapping. */
     if (dm_memory_is_locked(pages))
         return -EBUSY;
+
+    struct dm_mixup mixup = dm_mixup_expect(pages);
     assistant.pages = pages;
-    assistant.to = to.address;
+    assistant.to = target.start;
     set_state(ASKED);
-    bool registered = await_move(target, &unmapped_before);
+    bool registered = await_move(target, &mixup);
     if (assistant.result < 0)
         return assistant.result;
     if (!registered) {
@@ -151,36 +139,11 @@ long dm_remap_aside(struct dm_range pages, struct dm_ram to)
             (void)remap(target, pages.start, 0);
         return -EAGAIN;
     }
+    dm_mixup_hear_out(&mixup);
     /* A mapping that is moved whole loses its anon_vma. */
     dm_uffd_anchor(pages.start);
     make_ordinary(target);
-    if (!unmapped_before || dm_pages_mapped_end(pages) != 0)
-        return 0;
-    assistant.owed = dm_ram_part(to, 0);
-    return -EAGAIN;
-}
-
-bool dm_remap_owes(void)
-{
-    return assistant.owed.frame != NULL;
-}
-
-void dm_remap_put_back(void)
-{
-    struct dm_range pages = assistant.pages;
-    bool met = false;
-
-    if (!dm_remap_owes() || !dm_inbox_is_calm())
-        return;
-    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
-        struct dm_range part = dm_common(pages, dm_extent_range(extent));
-        uintptr_t from = assistant.owed.address + (part.start - pages.start);
-        if (extent->place == DM_PRESENT && dm_uffd_fill(part, from, false, &met) < 0) {
-            dm_wake_when_unguarded();
-            return;
-        }
-    }
-    dm_ram_release(&assistant.owed, pages.end - pages.start, false);
+    return dm_mixup_mend(&mixup, to) ? -EAGAIN : 0;
 }
 
 static bool is_anonymous(const struct dm_mapping *mapping)
@@ -204,7 +167,7 @@ bool dm_remap_page_table(struct dm_range window)
         return false;
 
     struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, DM_WINDOW);
-    long result = ram.frame != NULL ? dm_remap_aside(window, ram) : -ENOMEM;
-    dm_ram_release(&ram, dm_remap_owes() ? 0 : DM_WINDOW, false);
+    long result = ram.frame != NULL ? dm_remap_aside(window, &ram) : -ENOMEM;
+    dm_ram_release(&ram, DM_WINDOW, false);
     return result == 0;
 }

@@ -14,21 +14,14 @@ int dm_remap_start(void);
 void dm_remap_stop(void);
 
 /*
- * Moves pages that are inside one mapping to `to`, a part of a REMAPPED frame, which is ordinary
+ * Moves pages that are inside one mapping to `*to`, a part of a REMAPPED frame, which is ordinary
  * memory afterwards. Returns -EAGAIN if the guard is up, -EBUSY if they are under mlock and -EFAULT
- * if they are not inside one mapping. Events of the program's may be left in the inbox.
+ * if they are not inside one mapping. Events of the program's may be left in the inbox. If one of
+ * those had brought other extents there, they have departed instead, and `*to` is emptied.
  */
-long dm_remap_aside(struct dm_range pages, struct dm_ram to);
+long dm_remap_aside(struct dm_range pages, struct dm_ram *to);
 
 /* Takes away the page table of a window that has no pages. Returns whether it did. */
 bool dm_remap_page_table(struct dm_range window);
-
-/*
- * If the program had just moved other memory over a range that was being moved aside, puts the
- * pages that were taken from that back. Until it has, dm_remap_owes is true, and no fault may be
- * served.
- */
-void dm_remap_put_back(void);
-bool dm_remap_owes(void);
 
 #endif

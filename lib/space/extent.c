@@ -204,6 +204,20 @@ void dm_extent_move(struct dm_extent *extent, uintptr_t address)
         dm_extent_split(extent, dm_round_up(address + 1, DM_WINDOW));
 }
 
+void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size)
+{
+    dm_extent_split(extent, extent->node.start + size);
+
+    struct dm_image *image = extent->image != NULL ? extent->image : dm_image_new(extent);
+    image->dirt = image->slot.file != NULL ? extent->dirt : DM_DIRTY;
+    image->huge = size == DM_WINDOW && dm_ram_kind(ram) == DM_FRAME_HUGE;
+    dm_image_set_ram(image, ram);
+    extent->place = DM_AWAY;
+    extent->bare = size == DM_WINDOW && dm_ram_kind(ram) != DM_FRAME_SMALL;
+    extent->guarded = extent->exposed = extent->cured = false;
+    dm_extent_changed(extent);
+}
+
 void dm_extent_forget_bytes(struct dm_extent *extent)
 {
     dm_image_leave(extent);

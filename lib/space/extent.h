@@ -26,6 +26,9 @@ struct dm_extent *dm_extent_join_around(struct dm_extent *extent);
 /* Gives it another address. */
 void dm_extent_move(struct dm_extent *extent, uintptr_t address);
 
+/* Notes that its first `size` bytes have been moved aside to `ram`, which it takes over. */
+void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size);
+
 /* Makes it ABSENT: its bytes are zeros, or its source's, from now on. */
 void dm_extent_forget_bytes(struct dm_extent *extent);
 

@@ -8,7 +8,11 @@
 
 #include <criterion/criterion.h>
 
+#include <errno.h>
+#include <linux/userfaultfd.h>
 #include <stdatomic.h>
+
+enum { DONTUNMAP = 4 };
 
 static struct sample first;
 static atomic_bool armed, stopped, released;
@@ -94,4 +98,149 @@ Test(address_space, a_dropped_page_is_its_files_again_though_it_is_moved_at_once
 Test(address_space, a_dropped_page_is_not_looked_for_in_what_has_taken_its_place)
 {
     move_during_the_survey(true);
+}
+
+/* ---- Moving pages aside ---- */
+
+enum vacancy { COVERED, UNMAPPED, MOVED_OFF, VACANCIES };
+enum state { RESIDENT, EVICTED, UNTOUCHED, STATES };
+
+static struct {
+    _Atomic uintptr_t target;
+    atomic_bool deaf;
+    bool program_is_late; /* its events are heard after the runtime's own */
+    struct uffd_msg held[8];
+    size_t count, given;
+} aside;
+
+static bool hear_the_program_late(int fd, struct uffd_msg *message, long *result)
+{
+    while (aside.program_is_late) {
+        if (read(fd, message, sizeof *message) < 0)
+            return true;
+        if (message->event == UFFD_EVENT_REMAP && message->arg.remap.to == aside.target)
+            break;
+        CHECK(aside.count < COUNT(aside.held));
+        aside.held[aside.count++] = *message;
+    }
+    if (!aside.program_is_late && aside.given == aside.count)
+        return false;
+    if (!aside.program_is_late)
+        *message = aside.held[aside.given++];
+    aside.program_is_late = false;
+    *result = sizeof *message;
+    return true;
+}
+
+static bool stop_at_the_move(long number, long arguments[6], long *result)
+{
+    if (number == SYS_mremap && (arguments[3] & DONTUNMAP) != 0 && armed) {
+        aside.target = (uintptr_t)arguments[4];
+        aside.deaf = true;
+        stop_once();
+    }
+    if (number != SYS_read || (size_t)arguments[2] != sizeof(struct uffd_msg) || aside.target == 0)
+        return false;
+    *result = -EAGAIN;
+    return aside.deaf ||
+           hear_the_program_late((int)arguments[0], (struct uffd_msg *)arguments[1], result);
+}
+
+static void *evict_first(void *unused)
+{
+    TOLERATE(dmem_evict_group(first.group));
+    return unused;
+}
+
+static bool is_asleep_in_the_kernel(int thread, void *count)
+{
+    *(size_t *)count += dm_task_state(thread) == 'D';
+    return true;
+}
+
+static size_t sleepers(void)
+{
+    size_t count = 0;
+
+    CHECK(dm_tasks_each(is_asleep_in_the_kernel, &count) >= 0);
+    return count;
+}
+
+static void let_the_move_happen(size_t changes)
+{
+    released = true;
+    AWAIT(is_absent(first.memory, SMALL) && sleepers() > changes);
+}
+
+static void check_twice(struct sample sample, char *memory)
+{
+    sample.memory = memory;
+    CHECK_SAMPLE(sample);
+    EVICT(sample);
+    CHECK_SAMPLE(sample);
+}
+
+/* An untouched one is in place, as a part of a larger block, but has no pages. */
+static struct sample second_sample(enum state state)
+{
+    struct sample sample = {.size = SMALL};
+
+    if (state != UNTOUCHED)
+        return (state == RESIDENT ? resident_sample : evicted_sample)(SMALL, 2);
+    sample.memory = map_memory(SMALL + PAGE);
+    fill(sample.memory + SMALL, PAGE, 2);
+    sample.group = group_of(sample.memory, SMALL + PAGE);
+    return sample;
+}
+
+/* A second group is moved to where the first was, just before or after that is moved aside. */
+static void meet_the_move(enum vacancy vacancy, enum state state, bool before, bool late)
+{
+    struct sample second = second_sample(state);
+
+    set_context("vacancy %d, state %d, before %d, late %d", vacancy, state, before, late);
+    first = resident_sample(SMALL, 1);
+    aside = (typeof(aside)){.program_is_late = late};
+    stopped = released = false;
+    armed = true;
+    dm_sys_set_hook(stop_at_the_move);
+
+    struct change leaving = {.from = first.memory,
+                             .to = vacancy == MOVED_OFF ? map_memory(SMALL) : NULL};
+    struct change arriving = {.from = second.memory, .to = first.memory};
+    pthread_t evictor = start_thread(evict_first, NULL);
+    AWAIT(stopped);
+    if (!before)
+        let_the_move_happen(0);
+    if (vacancy != COVERED)
+        begin_change(&leaving);
+    begin_change(&arriving);
+    if (before)
+        let_the_move_happen(vacancy != COVERED ? 2 : 1);
+    aside.deaf = false;
+    if (vacancy != COVERED)
+        finish_thread(leaving.thread);
+    finish_thread(arriving.thread);
+    finish_thread(evictor);
+
+    check_twice(second, arriving.to);
+    if (vacancy == MOVED_OFF)
+        check_twice(first, leaving.to);
+    CHECK_OK(dmem_destroy_group(first.group));
+    CHECK_OK(dmem_destroy_group(second.group));
+    CHECK_OK(dmem_shutdown());
+}
+
+Test(address_space, pages_that_are_moved_aside_stay_their_owners_whatever_takes_their_place)
+{
+    CHECK(setenv("DMEM_DISABLE", "move", 1) == 0);
+    for (unsigned choices = 0; choices < 4 * STATES * VACANCIES; choices++) {
+        enum vacancy vacancy = choices / 4 / STATES;
+        enum state state = choices / 4 % STATES;
+        bool before = (choices & 2) != 0;
+
+        /* That one case cannot be told from its opposite: see docs/guarantees.md. */
+        if (state != UNTOUCHED || before || vacancy == MOVED_OFF)
+            meet_the_move(vacancy, state, before, (choices & 1) != 0);
+    }
 }
