@@ -152,13 +152,14 @@ bool dm_settle_sources(struct dm_range pages)
 /* A hole that went unnoticed would be evicted as zeros, and not come back from its source. */
 static bool settle(struct dm_extent *extent)
 {
+    bool has_source = extent->source != NULL;
     struct dm_survey survey;
 
-    if (extent->source != NULL && !survey_on_record(&survey, extent))
+    if (has_source && !survey_on_record(&survey, extent))
         return false;
     extent->removals = 0;
     dm_extent_changed(extent);
-    if (extent->source != NULL)
+    if (has_source)
         drop_holes(&survey, removed_pages(extent));
     else if (dm_pages_mapped_end(dm_extent_range(extent)) == 0)
         make_absent(extent);

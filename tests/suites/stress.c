@@ -6,6 +6,7 @@
  *   DMEM_TEST_SOAK_SECONDS   how long to run (default: 1)
  *   DMEM_TEST_SEED           where the random choices start (default: 1)
  */
+#include "os/sys.h"
 #include "pager/pager.h"
 #include "support/cache_model.h"
 #include "support/disk.h"
@@ -558,8 +559,25 @@ static void stress(void)
     report();
 }
 
+/* Half of the time, it widens the gaps between what the runtime sees and what it does about it. */
+static bool dawdle(long number, long arguments[6], long *result)
+{
+    static _Atomic uint64_t calls;
+    uint64_t state = calls++;
+
+    (void)number;
+    (void)arguments;
+    (void)result;
+    if (now_ms() / 250 % 2 == 0 && random_below(&state, 16) == 0) {
+        struct timespec moment = {0, (long)random_below(&state, 600 * DM_MICROSECOND)};
+        (void)syscall(SYS_nanosleep, &moment, NULL);
+    }
+    return false;
+}
+
 Test(threads_stress, every_byte_agrees_with_the_model)
 {
+    dm_sys_set_hook(dawdle);
     stress();
     CHECK_EQ(process_stats().write_errors, 0);
 }
