@@ -25,10 +25,12 @@ struct arrival {
 };
 
 static struct dm_tree arrivals;
+static struct dm_range unregistered; /* around all that has been while the guard was up */
 
 void dm_events_init(void)
 {
     arrivals = (struct dm_tree){0};
+    unregistered = (struct dm_range){0, 0};
 }
 
 static struct dm_range shifted(struct dm_range range, uintptr_t start)
@@ -104,6 +106,8 @@ static void record_remap(struct dm_range from, uintptr_t start)
     }
     dm_forget_range(to);
     carry(is_occupied(shadow) ? shadow : from, to.start);
+    if (dm_overlap(unregistered, to) && is_occupied(to))
+        (void)dm_uffd_register(to);
     clear_arrivals(to);
     dm_tree_insert(&arrivals, &DM_NEW(struct arrival)->node, to);
 }
@@ -150,10 +154,18 @@ static void record_remove(struct dm_range pages)
     }
 }
 
+static void trust_arrivals(void)
+{
+    if (arrivals.count == 0)
+        return;
+    clear_arrivals(DM_EVERYWHERE);
+    dm_forget_range((struct dm_range){SHADOW, SHADOW + SHADOW});
+}
+
 void dm_event_record(const struct dm_message *event)
 {
     if (event->after_calm)
-        dm_events_all_in();
+        trust_arrivals();
     if (event->kind == DM_MESSAGE_REMOVE)
         record_remove(event->range);
     else if (event->kind == DM_MESSAGE_UNMAP)
@@ -162,15 +174,22 @@ void dm_event_record(const struct dm_message *event)
         record_remap(event->range, event->to);
 }
 
+void dm_events_note_unregistered(struct dm_range pages)
+{
+    if (!dm_uffd_changing())
+        return;
+    if (unregistered.end != 0)
+        pages.start = dm_min(pages.start, unregistered.start);
+    unregistered = (struct dm_range){pages.start, dm_max(pages.end, unregistered.end)};
+}
+
 bool dm_events_in_doubt(void)
 {
-    return arrivals.count != 0;
+    return arrivals.count != 0 || unregistered.end != 0;
 }
 
 void dm_events_all_in(void)
 {
-    if (!dm_events_in_doubt())
-        return;
-    clear_arrivals(DM_EVERYWHERE);
-    dm_forget_range((struct dm_range){SHADOW, SHADOW + SHADOW});
+    trust_arrivals();
+    unregistered = (struct dm_range){0, 0};
 }

@@ -7,7 +7,13 @@
 void dm_events_init(void);
 void dm_event_record(const struct dm_message *event);
 
-/* Whether an event that is older than one on record may still be to come. */
+/*
+ * Unregistering is not under the guard, and may have hit memory that had just been moved there.
+ * That is registered again when its event is recorded.
+ */
+void dm_events_note_unregistered(struct dm_range pages);
+
+/* Whether an event may still be to come that is older than that, or than one on record. */
 bool dm_events_in_doubt(void);
 
 /* The guard has been seen down: none is. */

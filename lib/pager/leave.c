@@ -37,6 +37,7 @@ static void unregister(struct dm_range *run)
     if (dm_extent_at(run->start - 1) != NULL || dm_extent_at(run->end) != NULL)
         dm_uffd_anchor(run->start);
     (void)dm_uffd_unregister(*run);
+    dm_events_note_unregistered(*run);
     run->start = run->end;
 }
 

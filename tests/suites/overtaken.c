@@ -1,6 +1,6 @@
 /*
- * The kernel's guard covers neither mincore nor mremap, so the program can move its memory after
- * the pager has chosen an address for one of those.
+ * The kernel's guard does not cover mincore, mremap or unregistering, so the program can move its
+ * memory after the pager has chosen an address for one of those.
  */
 #include "os/sys.h"
 #include "os/tasks.h"
@@ -11,6 +11,7 @@
 #include <errno.h>
 #include <linux/userfaultfd.h>
 #include <stdatomic.h>
+#include <sys/ioctl.h>
 
 enum { DONTUNMAP = 4 };
 
@@ -243,4 +244,38 @@ Test(address_space, pages_that_are_moved_aside_stay_their_owners_whatever_takes_
         if (state != UNTOUCHED || before || vacancy == MOVED_OFF)
             meet_the_move(vacancy, state, before, (choices & 1) != 0);
     }
+}
+
+/* ---- Unregistering what has left its last group ---- */
+
+static bool stop_at_unregistering(long number, long arguments[6], long *result)
+{
+    (void)result;
+    if (number == SYS_ioctl && (unsigned long)arguments[1] == UFFDIO_UNREGISTER)
+        stop_once();
+    return false;
+}
+
+static void *destroy_first(void *unused)
+{
+    CHECK_OK(dmem_destroy_group(first.group));
+    return unused;
+}
+
+Test(address_space, evicted_memory_may_be_moved_onto_a_group_that_is_being_destroyed)
+{
+    struct sample second = evicted_sample(SMALL, 2);
+
+    first = resident_sample(SMALL, 1);
+    armed = true;
+    dm_sys_set_hook(stop_at_unregistering);
+
+    struct change arriving = {.from = second.memory, .to = first.memory};
+    pthread_t destroyer = start_thread(destroy_first, NULL);
+    AWAIT(stopped);
+    begin_change(&arriving);
+    released = true;
+    finish_thread(arriving.thread);
+    finish_thread(destroyer);
+    check_twice(second, arriving.to);
 }
