@@ -77,4 +77,10 @@ static inline bool dm_overlap(struct dm_range a, struct dm_range b)
     return a.start < b.end && b.start < a.end;
 }
 
+/* A range of the same size that begins at `start`. */
+static inline struct dm_range dm_shifted(struct dm_range range, uintptr_t start)
+{
+    return (struct dm_range){start, start + (range.end - range.start)};
+}
+
 #endif

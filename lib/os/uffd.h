@@ -33,8 +33,7 @@ static inline struct dm_range dm_message_target(const struct dm_message *message
 {
     if (message->kind != DM_MESSAGE_REMAP)
         return (struct dm_range){0, 0};
-    return (struct dm_range){message->to,
-                             message->to + (message->range.end - message->range.start)};
+    return dm_shifted(message->range, message->to);
 }
 
 /* How far an operation got, and the negative errno that stopped it short, or 0. */

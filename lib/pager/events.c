@@ -33,19 +33,14 @@ void dm_events_init(void)
     unregistered = (struct dm_range){0, 0};
 }
 
-static struct dm_range shifted(struct dm_range range, uintptr_t start)
+static struct dm_extent *first_in(struct dm_range pages)
 {
-    return (struct dm_range){start, start + (range.end - range.start)};
+    return dm_tree_next(&dm_space.extents, NULL, pages);
 }
 
 static bool is_occupied(struct dm_range pages)
 {
-    return dm_tree_next(&dm_space.extents, NULL, pages) != NULL;
-}
-
-static struct dm_extent *first_in(struct dm_range pages)
-{
-    return dm_tree_next(&dm_space.extents, NULL, pages);
+    return first_in(pages) != NULL;
 }
 
 void dm_forget_range(struct dm_range pages)
@@ -93,15 +88,15 @@ static void clear_arrivals(struct dm_range pages)
 
 static void record_remap(struct dm_range from, uintptr_t start)
 {
-    struct dm_range to = shifted(from, start);
-    struct dm_range shadow = shifted(from, from.start | SHADOW);
+    struct dm_range to = dm_shifted(from, start);
+    struct dm_range shadow = dm_shifted(from, from.start | SHADOW);
 
     DM_TREE_EACH(arrival, &arrivals, to, struct arrival) {
         if (arrival->doubted)
             dm_forget_range(dm_common(to, dm_node_range(&arrival->node)));
     }
     if (is_occupied(to)) {
-        dm_forget_range(shifted(to, to.start | SHADOW));
+        dm_forget_range(dm_shifted(to, to.start | SHADOW));
         carry(to, to.start | SHADOW);
     }
     dm_forget_range(to);
@@ -116,7 +111,7 @@ static void record_unmap(struct dm_range pages)
 {
     uintptr_t done = pages.start;
 
-    dm_forget_range(shifted(pages, pages.start | SHADOW));
+    dm_forget_range(dm_shifted(pages, pages.start | SHADOW));
     DM_TREE_EACH(arrival, &arrivals, pages, struct arrival) {
         struct dm_range common = dm_common(pages, dm_node_range(&arrival->node));
         if (!dm_uffd_is_registered(common, true))

@@ -19,11 +19,6 @@ static bool covers(struct dm_range range, struct dm_range pages)
     return range.start <= pages.start && pages.end <= range.end;
 }
 
-static struct dm_range part_at(uintptr_t start, struct dm_range like)
-{
-    return (struct dm_range){start, start + (like.end - like.start)};
-}
-
 /* Whether the memory on record has gone in a way that shows that it was there for the move. */
 static bool left_afterwards(const struct dm_mixup *mixup, const struct dm_message *event)
 {
@@ -32,7 +27,8 @@ static bool left_afterwards(const struct dm_mixup *mixup, const struct dm_messag
     if (!dm_memory_is_mapped(pages))
         return true;
     return event->kind == DM_MESSAGE_REMAP && covers(event->range, pages) && mixup->had_any &&
-           dm_pages_mapped_end(part_at(event->to + (pages.start - event->range.start), pages)) == 0;
+           dm_pages_mapped_end(dm_shifted(pages, event->to + (pages.start - event->range.start))) ==
+               0;
 }
 
 /* A second move of the same memory began after the first had been read, which is too late. */
@@ -107,7 +103,7 @@ static bool give(uintptr_t newcomer, struct dm_ram taken, struct dm_range all)
 
 bool dm_mixup_mend(const struct dm_mixup *mixup, struct dm_ram *taken)
 {
-    struct dm_range all = part_at(taken->address, mixup->pages);
+    struct dm_range all = dm_shifted(mixup->pages, taken->address);
 
     if (mixup->ruled_out || mixup->newcomer == 0)
         return false;

@@ -119,7 +119,7 @@ static void make_ordinary(struct dm_range pages)
 
 long dm_remap_aside(struct dm_range pages, struct dm_ram *to)
 {
-    struct dm_range target = {to->address, to->address + (pages.end - pages.start)};
+    struct dm_range target = dm_shifted(pages, to->address);
 
     if (dm_uffd_changing())
         return -EAGAIN;

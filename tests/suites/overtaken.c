@@ -13,8 +13,6 @@
 #include <stdatomic.h>
 #include <sys/ioctl.h>
 
-enum { DONTUNMAP = 4 };
-
 static struct sample first;
 static atomic_bool armed, stopped, released;
 
@@ -135,7 +133,7 @@ static bool hear_the_program_late(int fd, struct uffd_msg *message, long *result
 
 static bool stop_at_the_move(long number, long arguments[6], long *result)
 {
-    if (number == SYS_mremap && (arguments[3] & DONTUNMAP) != 0 && armed) {
+    if (number == SYS_mremap && (arguments[3] & MREMAP_DONTUNMAP) != 0 && armed) {
         aside.target = (uintptr_t)arguments[4];
         aside.deaf = true;
         stop_once();
