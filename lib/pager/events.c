@@ -8,6 +8,8 @@
 #include "pager/events.h"
 
 #include "os/records.h"
+#include "os/sys.h"
+#include "os/thread.h"
 #include "pager/locks.h"
 #include "pager/mappings.h"
 #include "pager/settle.h"
@@ -17,7 +19,10 @@
 #include "space/holds.h"
 #include "space/tally.h"
 
+#include <signal.h>
+
 #define SHADOW ((uintptr_t)1 << 62)
+#define REGISTER_TRIES 250
 
 struct arrival {
     struct dm_node node;
@@ -86,6 +91,16 @@ static void clear_arrivals(struct dm_range pages)
     }
 }
 
+/* Unregistered, its evicted pages would read as zeros. Other errors mean that it has gone. */
+static void register_again(struct dm_range pages)
+{
+    for (int tries = 1; dm_uffd_register(pages) == -ENOMEM; tries++) {
+        if (tries == REGISTER_TRIES)
+            dm_die(SIGBUS, "out of memory or mappings to go on paging what mremap has moved");
+        dm_sleep(DM_MILLISECOND);
+    }
+}
+
 static void record_remap(struct dm_range from, uintptr_t start)
 {
     struct dm_range to = dm_shifted(from, start);
@@ -102,7 +117,7 @@ static void record_remap(struct dm_range from, uintptr_t start)
     dm_forget_range(to);
     carry(is_occupied(shadow) ? shadow : from, to.start);
     if (dm_overlap(unregistered, to) && is_occupied(to))
-        (void)dm_uffd_register(to);
+        register_again(to);
     clear_arrivals(to);
     dm_tree_insert(&arrivals, &DM_NEW(struct arrival)->node, to);
 }

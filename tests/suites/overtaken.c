@@ -9,6 +9,7 @@
 #include <criterion/criterion.h>
 
 #include <errno.h>
+#include <limits.h>
 #include <linux/userfaultfd.h>
 #include <stdatomic.h>
 #include <sys/ioctl.h>
@@ -246,12 +247,22 @@ Test(address_space, pages_that_are_moved_aside_stay_their_owners_whatever_takes_
 
 /* ---- Unregistering what has left its last group ---- */
 
+static atomic_uint refusals; /* how often registering its range is to fail afterwards */
+
 static bool stop_at_unregistering(long number, long arguments[6], long *result)
 {
-    (void)result;
-    if (number == SYS_ioctl && (unsigned long)arguments[1] == UFFDIO_UNREGISTER)
+    const struct uffdio_register *request = (const struct uffdio_register *)arguments[2];
+
+    if (number != SYS_ioctl)
+        return false;
+    if ((unsigned long)arguments[1] == UFFDIO_UNREGISTER)
         stop_once();
-    return false;
+    if ((unsigned long)arguments[1] != UFFDIO_REGISTER || refusals == 0 ||
+        request->range.start != (uintptr_t)first.memory)
+        return false;
+    refusals--;
+    *result = -ENOMEM;
+    return true;
 }
 
 static void *destroy_first(void *unused)
@@ -260,8 +271,10 @@ static void *destroy_first(void *unused)
     return unused;
 }
 
-Test(address_space, evicted_memory_may_be_moved_onto_a_group_that_is_being_destroyed)
+static void move_onto_a_dying_group(void *unused)
 {
+    (void)unused;
+
     struct sample second = evicted_sample(SMALL, 2);
 
     first = resident_sample(SMALL, 1);
@@ -276,4 +289,22 @@ Test(address_space, evicted_memory_may_be_moved_onto_a_group_that_is_being_destr
     finish_thread(arriving.thread);
     finish_thread(destroyer);
     check_twice(second, arriving.to);
+}
+
+Test(address_space, evicted_memory_may_be_moved_onto_a_group_that_is_being_destroyed)
+{
+    move_onto_a_dying_group(NULL);
+}
+
+Test(address_space, memory_that_was_unregistered_by_mistake_outlasts_a_short_lack_of_memory)
+{
+    refusals = 3;
+    move_onto_a_dying_group(NULL);
+    CHECK_EQ(refusals, 0);
+}
+
+Test(address_space, memory_that_cannot_be_registered_again_ends_the_process_and_gives_no_zeros)
+{
+    refusals = UINT_MAX;
+    CHECK_ENDING(start_child(move_onto_a_dying_group, NULL), KILLED_BY(SIGBUS));
 }
