@@ -138,10 +138,12 @@ static void finish(struct dm_task *task)
     dm_futex_wake(&task->done, 1);
 }
 
+/* A task that goes on waiting may have changed a tally that an older one waits for. */
 static bool step_tasks(void)
 {
     bool finished = false;
 
+    dm_space.recounted = false;
     dm_demand_begin_pass();
     for (struct dm_list *link = dm_pager.tasks.next; link != &dm_pager.tasks;) {
         struct dm_task *task = DM_OWNER(link, struct dm_task, link);
@@ -153,7 +155,7 @@ static bool step_tasks(void)
         }
         finished |= over;
     }
-    return finished;
+    return finished || dm_space.recounted;
 }
 
 /* What a waiting thread needs comes first, and each stage does a bounded amount. */

@@ -203,6 +203,7 @@ struct dm_space {
     dmem_stats stats[DM_PAGED_POOLS];
     bool unflushed; /* an extent has become so since the last periodic write-back */
     bool unlocked;  /* an extent may still be under mlock for a soft lock that has ended */
+    bool recounted; /* a tally has changed since the pager began to step its tasks */
     uint64_t now;   /* when the pager last looked at the clock */
 };
 

@@ -204,6 +204,7 @@ static void recount(struct dm_extent *extent)
     extent->tally = tally;
     extent->counted_ram = ram;
     extent->counted_soft = soft;
+    dm_space.recounted = true;
     count(extent, 1);
 }
 

@@ -245,6 +245,49 @@ Test(address_space, pages_that_are_moved_aside_stay_their_owners_whatever_takes_
     }
 }
 
+static struct {
+    _Atomic pid_t id;
+    atomic_bool touching;
+} reader;
+
+/* A third fault in a row at one address is taken for a stall, which keeps the pages in RAM. */
+static void *fault_three_times(void *evictor)
+{
+    reader.id = gettid();
+    for (int faults = 0; faults < 2; faults++) {
+        EVICT(first);
+        (void)peek(first.memory);
+    }
+    armed = true;
+    *(pthread_t *)evictor = start_thread(evict_first, NULL);
+    AWAIT(stopped);
+    let_the_move_happen(0);
+    reader.touching = true;
+    (void)peek(first.memory);
+    return NULL;
+}
+
+Test(address_space, a_stall_that_is_heard_of_during_the_move_ends_the_eviction)
+{
+    CHECK(setenv("DMEM_DISABLE", "move", 1) == 0);
+    dm_sys_set_hook(stop_at_the_move);
+    for (int round = 0; round < 10; round++) {
+        pthread_t evictor;
+
+        first = resident_sample(SMALL, 1);
+        stopped = released = reader.touching = false;
+
+        pthread_t thread = start_thread(fault_three_times, &evictor);
+        AWAIT(reader.touching && dm_task_state(reader.id) == 'S');
+        aside.deaf = false;
+        finish_thread(thread);
+        finish_thread(evictor);
+        CHECK_SAMPLE(first);
+        CHECK_OK(dmem_destroy_group(first.group));
+        CHECK_OK(dmem_shutdown());
+    }
+}
+
 /* ---- Unregistering what has left its last group ---- */
 
 static atomic_uint refusals; /* how often registering its range is to fail afterwards */
