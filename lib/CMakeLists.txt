@@ -1,6 +1,6 @@
 find_path(XXHASH_INCLUDE_DIR xxhash.h REQUIRED)
 
-file(GLOB sources CONFIGURE_DEPENDS */*.c)
+file(GLOB sources CONFIGURE_DEPENDS */*.c pager/*/*.c)
 
 # Compiles the library and joins it into one object, ${name}.o. That gives its code and data known
 # bounds, so that they are never grouped, even when it is linked statically. Further arguments go

@@ -1,4 +1,4 @@
-/* Gathers the library's code and data between symbols that lib/pager/vet.c reads. */
+/* Gathers the library's code and data between symbols that lib/pager/calls/forbidden.c reads. */
 SECTIONS {
     .text 0 : { dm_text_start = .; *(.text .text.unlikely* .text.startup* .text.exit* .text.hot*) dm_text_end = .; }
     .rodata 0 : { dm_rodata_start = .; *(.rodata .rodata.*) dm_rodata_end = .; }

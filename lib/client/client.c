@@ -13,7 +13,7 @@
 /* An idle process wakes once in this time, for both jobs. */
 #define TICK DM_SECOND
 
-/* The longest that a call waits for the companion, or through it for the daemon. */
+/* The longest that a call waits for the monitor, or through it for the daemon. */
 #define PATIENCE (2 * DM_SECOND)
 
 static struct {
@@ -24,7 +24,7 @@ static struct {
     uint64_t born_at;
 } client;
 
-/* ---- The companion ---- */
+/* ---- The monitor ---- */
 
 /* Returns whether `other` is ready. These calls cannot fail, so they pass the tests' hook by. */
 static bool sleep_until(uint64_t deadline, int bell, struct pollfd other)
@@ -93,7 +93,7 @@ void dm_client_configure(struct dm_settings *settings)
     client.born_at = dm_now();
     dm_socket_path(client.socket, settings->socket);
     memcpy(settings->socket, client.socket, sizeof client.socket);
-    settings->companion = accompany;
+    settings->monitor = accompany;
 }
 
 void dm_client_await_start(void)

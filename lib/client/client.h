@@ -1,10 +1,10 @@
-/* The companion thread, which watches the machine's memory and talks to dmemd. */
+/* The monitor thread, which watches the machine's memory and talks to dmemd. */
 #ifndef DM_CLIENT_CLIENT_H
 #define DM_CLIENT_CLIENT_H
 
 #include "pager/pager.h"
 
-/* Before dm_pager_start: names the companion, and settles the socket's path. */
+/* Before dm_pager_start: names the monitor, and settles the socket's path. */
 void dm_client_configure(struct dm_settings *settings);
 
 /* After it: waits for the first reading of memory, which a fast program could otherwise outrun. */

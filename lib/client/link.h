@@ -1,4 +1,4 @@
-/* The companion's second job: the link to dmemd. It never waits for the daemon. */
+/* The monitor's second job: the link to dmemd. It never waits for the daemon. */
 #ifndef DM_CLIENT_LINK_H
 #define DM_CLIENT_LINK_H
 

@@ -1,5 +1,5 @@
 /*
- * What the program's threads ask of the companion, which alone can use the daemon's socket. They
+ * What the program's threads ask of the monitor, which alone can use the daemon's socket. They
  * write a request, ring its bell, and sleep on the word that answers it. It never waits for them.
  */
 #ifndef DM_CLIENT_MAILBOX_H
@@ -15,7 +15,7 @@ struct dm_mailbox {
     _Atomic uint64_t window;      /* to be tracked, or 0 */
     _Atomic uint32_t asked;       /* goes up after each change of `window` */
 
-    /* Written by the companion. */
+    /* Written by the monitor. */
     _Atomic uint32_t heard;    /* the last `wish` that it has acted on */
     _Atomic int outcome;       /* for `answered`: a dm_outcome, or a negative errno of the socket */
     _Atomic uint32_t answered; /* the last `asked` that has its outcome */

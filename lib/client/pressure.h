@@ -1,4 +1,4 @@
-/* The companion's first job: giving memory back when the machine or the cgroup runs short. */
+/* The monitor's first job: giving memory back when the machine or the cgroup runs short. */
 #ifndef DM_CLIENT_PRESSURE_H
 #define DM_CLIENT_PRESSURE_H
 

@@ -2,7 +2,7 @@
 #ifndef DM_MAP_FILE_H
 #define DM_MAP_FILE_H
 
-#include "pager/map.h"
+#include "pager/filemap/filemap.h"
 
 #include <directmemory/file.h>
 

@@ -2,7 +2,7 @@
 #ifndef DM_MAP_OPEN_H
 #define DM_MAP_OPEN_H
 
-#include "pager/map.h"
+#include "pager/filemap/filemap.h"
 
 #define DM_MAP_MAX (16384 * DM_GIB)
 

@@ -210,7 +210,7 @@ bool dm_uffd_events_are_due(void)
     return chase(UFFDIO_ZEROPAGE, &nothing, &nothing.zeropage) != -EINVAL;
 }
 
-bool dm_uffd_changing(void)
+bool dm_uffd_mmap_changing(void)
 {
     return uffd.unrecorded || dm_uffd_events_are_due();
 }
@@ -226,7 +226,7 @@ static long guarded(unsigned long request, void *argument, __s64 *count)
     long result = uffd.unrecorded ? -EAGAIN : chase(request, argument, count);
     if (result == 0)
         atomic_store_explicit(&uffd.got_through, true, memory_order_relaxed);
-    return result == -ENOENT && dm_uffd_changing() ? -EAGAIN : result;
+    return result == -ENOENT && dm_uffd_mmap_changing() ? -EAGAIN : result;
 }
 
 static struct uffdio_range raw_range(struct dm_range pages)

@@ -64,7 +64,7 @@ void dm_uffd_await_message(void);
 void dm_uffd_set_unrecorded(bool unrecorded);
 
 /* Whether the guard is up. */
-bool dm_uffd_changing(void);
+bool dm_uffd_mmap_changing(void);
 
 /* The same, but for events that have been read. */
 bool dm_uffd_events_are_due(void);

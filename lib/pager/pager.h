@@ -9,6 +9,8 @@
 #include "base/common.h"
 #include "base/error.h"
 #include "policy/budget.h"
+#include "policy/lru.h"
+#include "store/settings.h"
 
 #include <directmemory/group.h>
 #include <directmemory/residency.h>
@@ -25,6 +27,10 @@ struct dm_settings {
     size_t max_memory;        /* the least of RAM, the cgroup's limit and the user's limit */
     size_t cache_size;        /* the cache pool's first limit */
     unsigned disabled;        /* DMEM_CAP_ bits */
+    bool adaptive;            /* every group is */
+    bool unmodified; /* the program knows nothing of groups: pages leave only by UFFDIO_MOVE */
+    enum dm_eviction eviction;
+    struct dm_store_settings store;
 
     /*
      * If not null, runs on a thread of the runtime, whose descriptors the program cannot close, and
@@ -32,7 +38,7 @@ struct dm_settings {
      * `stopping`. The eventfd `bell` is written whenever the status has changed for a reason other
      * than paging, and by dm_pager_ring.
      */
-    void (*companion)(const struct dm_settings *settings, int bell);
+    void (*monitor)(const struct dm_settings *settings, int bell);
 };
 
 dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *error);
@@ -118,7 +124,7 @@ void dm_pager_set_ceiling(enum dm_ceiling ceiling, size_t bytes);
 /* Starts to evict, once, until no more than `keep` bytes are resident. Soft locks stay. */
 void dm_pager_trim(size_t keep);
 
-/* Rings the companion's bell, once, when `demand` in the status exceeds `bytes`. */
+/* Rings the monitor's bell, once, when `demand` in the status exceeds `bytes`. */
 void dm_pager_set_alarm(size_t bytes);
 void dm_pager_ring(void);
 

@@ -17,39 +17,39 @@ bool dm_timers_run(void);
 bool dm_install_run(void);
 
 /* adjust.c: applies holds and soft locks to pages that are in place. */
-bool dm_adjust_run(void);
+bool dm_pin_run(void);
 
 /* Before a call returns: takes mlock off what is no longer locked, whatever else that waits for. */
-void dm_adjust_unlock(void);
+void dm_pin_unlock(void);
 
 /* demand.c: before the tasks take their steps, and starting prefetches after them. */
 void dm_demand_begin_pass(void);
 bool dm_prefetch_run(void);
 
-/* balance.c: chooses what cools and what leaves. */
-bool dm_balance_run(void);
+/* reclaim.c: chooses what cools and what leaves. */
+bool dm_reclaim_run(void);
 
 /* save.c: frees the RAM of what is saved. */
 bool dm_drop_run(void);
 
 /* load.c: starts reads, as far as there is room. */
-bool dm_load_run(void);
-size_t dm_load_in_flight(void);
-bool dm_load_is_brief(void); /* a thread waits for no more than one window */
+bool dm_pagein_run(void);
+size_t dm_pagein_in_flight(void);
+bool dm_pagein_is_brief(void); /* a thread waits for no more than one window */
 
 /* transfer.c: checks one read that is complete. */
 bool dm_transfers_run(void);
 
 /* park.c: moves pages aside. */
-bool dm_park_run(void);
+bool dm_isolate_run(void);
 
 /* save.c: starts writes to the store. */
-bool dm_save_run(void);
+bool dm_pageout_run(void);
 
 /* flush.c: starts write-backs to the files of maps. */
-bool dm_flush_run(void);
+bool dm_writeback_run(void);
 
-/* residency.c: tells the companion and the cache what has changed. */
+/* residency.c: tells the monitor and the cache what has changed. */
 void dm_report_news(void);
 
 /* check.c: asserts the invariants, as often as that leaves time for work. */
@@ -59,6 +59,6 @@ void dm_check_now_and_then(void);
 bool dm_fork_is_ready(void);
 
 /* start.c: whether work waits for threads that a forked child has not started yet. */
-bool dm_crew_is_wanted(void);
+bool dm_threads_are_wanted(void);
 
 #endif

@@ -13,6 +13,8 @@ enum dm_level {
     DM_LEVELS
 };
 
+enum dm_eviction { DM_EVICTION_LRU, DM_EVICTION_FREQUENCY };
+
 enum dm_tier { DM_TIER_PLAIN, DM_TIER_RECENT, DM_TIER_SOFT, DM_TIERS };
 
 /* Sets of the pools that are paged, a bit for each: data, code and file. */

@@ -3,7 +3,7 @@
 #include "os/records.h"
 #include "space/group.h"
 #include "space/image.h"
-#include "space/tally.h"
+#include "space/residency.h"
 
 static void init_links(struct dm_extent *extent)
 {
@@ -147,7 +147,7 @@ static bool is_plain(const struct dm_extent *extent)
 {
     return extent->urgency == DM_UNWANTED && !extent->held && !extent->releasing &&
            !extent->needed && !extent->lock_tried && !extent->deferred && extent->removals == 0 &&
-           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_CHORE;
+           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_WORKER;
 }
 
 static bool alike(const struct dm_extent *a, const struct dm_extent *b)
@@ -173,8 +173,8 @@ static bool join_next(struct dm_extent *extent)
 
     struct dm_range both = {extent->node.start, next->node.end};
     before_resizing(extent);
-    extent->guarded |= next->guarded;
-    extent->littered |= next->littered;
+    extent->write_protected |= next->write_protected;
+    extent->maybe_mapped |= next->maybe_mapped;
     extent->bare &= next->bare;
     extent->cured &= next->cured;
     extent->ends_mapping = next->ends_mapping;
@@ -214,7 +214,7 @@ void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size)
     dm_image_set_ram(image, ram);
     extent->place = DM_AWAY;
     extent->bare = size == DM_WINDOW && dm_ram_kind(ram) != DM_FRAME_SMALL;
-    extent->guarded = extent->exposed = extent->cured = false;
+    extent->write_protected = extent->exposed = extent->cured = false;
     dm_extent_changed(extent);
 }
 
@@ -224,12 +224,12 @@ void dm_extent_forget_bytes(struct dm_extent *extent)
     extent->place = DM_ABSENT;
     extent->dirt = DM_DIRTY;
     extent->removals = extent->trouble = extent->unreadable = 0;
-    extent->guarded = extent->exposed = extent->unflushed = extent->flushing = false;
+    extent->write_protected = extent->exposed = extent->unflushed = extent->flushing = false;
     extent->zeroed = extent->deferred = false;
     extent->diverged = extent->source != NULL && extent->source->map == NULL;
 }
 
-void dm_extent_soil(struct dm_extent *extent)
+void dm_extent_mark_dirty(struct dm_extent *extent)
 {
     extent->dirt = DM_DIRTY;
     extent->unflushed = dm_extent_writes_back(extent);

@@ -33,7 +33,7 @@ void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size);
 void dm_extent_forget_bytes(struct dm_extent *extent);
 
 /* Notes that the program may have written to it, and may again without a fault. */
-void dm_extent_soil(struct dm_extent *extent);
+void dm_extent_mark_dirty(struct dm_extent *extent);
 
 /* Whether extents cover all of a range. */
 bool dm_space_covers(struct dm_range pages);

@@ -1,7 +1,7 @@
 #include "space/group.h"
 
 #include "os/records.h"
-#include "space/tally.h"
+#include "space/residency.h"
 
 #include <string.h>
 
@@ -93,13 +93,13 @@ struct dm_unit *dm_group_next_unit(struct dm_group *group, const struct dm_unit 
     return next != NULL ? &next->unit : NULL;
 }
 
-size_t dm_unit_sum(const struct dm_unit *unit, enum dm_tally first, enum dm_tally last)
+size_t dm_unit_sum(const struct dm_unit *unit, enum dm_residency first, enum dm_residency last)
 {
     if (unit->whole)
-        return dm_tally_sum(dm_unit_group(unit)->bytes, first, last);
+        return dm_residency_sum(dm_unit_group(unit)->bytes, first, last);
 
     const struct dm_extent *extent = DM_OWNER(unit, struct dm_member, unit)->extent;
-    return extent->tally >= first && extent->tally <= last ? dm_extent_size(extent) : 0;
+    return extent->residency >= first && extent->residency <= last ? dm_extent_size(extent) : 0;
 }
 
 static void keep(struct dm_extent *extent, const struct dm_unit *unit, int sign)
@@ -173,7 +173,7 @@ static void break_up(struct dm_group *group)
     group->piecewise = true;
     DM_GROUP_EACH(member, group) {
         model_unit(member, &group->unit);
-        if (member->extent->tally < DM_COMING)
+        if (member->extent->residency < DM_COMING)
             dm_unit_set_level(&member->unit, DM_LEVEL_OUT);
     }
     group->unit.level = DM_LEVEL_OUT;

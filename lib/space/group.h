@@ -58,7 +58,7 @@ struct dm_unit *dm_group_next_unit(struct dm_group *group, const struct dm_unit 
          unit = dm_group_next_unit(group, unit))
 
 /* Its bytes that count as any of `first` to `last`. */
-size_t dm_unit_sum(const struct dm_unit *unit, enum dm_tally first, enum dm_tally last);
+size_t dm_unit_sum(const struct dm_unit *unit, enum dm_residency first, enum dm_residency last);
 
 void dm_unit_set_level(struct dm_unit *unit, enum dm_level level);
 void dm_unit_set_tier(struct dm_unit *unit, enum dm_tier tier);

@@ -2,7 +2,7 @@
 
 #include "os/records.h"
 #include "space/extent.h"
-#include "space/tally.h"
+#include "space/residency.h"
 
 /* Runs do not overlap. */
 struct run {

@@ -1,7 +1,7 @@
 #include "space/image.h"
 
 #include "os/records.h"
-#include "space/tally.h"
+#include "space/residency.h"
 
 struct dm_image *dm_image_new(struct dm_extent *extent)
 {

@@ -37,19 +37,19 @@ enum dm_dirt {
 enum dm_urgency { DM_UNWANTED, DM_BACKGROUND, DM_URGENT };
 
 /* What an extent counts as. Those from DM_KEPT on take RAM. */
-enum dm_tally {
+enum dm_residency {
     DM_UNCOUNTED,
     DM_UNTOUCHED,
     DM_STORED,
     DM_COMING,   /* being loaded */
     DM_KEPT,     /* in place, and staying */
-    DM_PARKED,   /* aside, and staying */
+    DM_ISOLATED, /* aside, and staying */
     DM_TO_COOL,  /* in place, and about to be moved aside */
     DM_COOL,     /* aside, to see whether it is used */
     DM_CLEANING, /* the same, and written ahead */
     DM_LEAVING,
     DM_STUCK, /* it should leave, but cannot for now */
-    DM_TALLIES
+    DM_RESIDENCIES
 };
 
 /* What the pager has to do to an extent next. */
@@ -59,17 +59,17 @@ enum dm_queue {
     DM_QUEUE_READ_URGENT,
     DM_QUEUE_READ_BACKGROUND,
     DM_QUEUE_SETTLE, /* wait for a madvise to finish */
-    DM_QUEUE_ADJUST, /* apply a hold or a soft lock */
-    DM_QUEUE_PARK_OUT,
-    DM_QUEUE_PARK_COOL,
+    DM_QUEUE_PIN,    /* apply a hold or a soft lock */
+    DM_QUEUE_ISOLATE_OUT,
+    DM_QUEUE_ISOLATE_COOL,
     DM_QUEUE_DROP,
     DM_QUEUE_WRITE_OUT,
     DM_QUEUE_WRITE_AHEAD,
-    DM_QUEUE_FLUSH,    /* write a map's pages back where they are */
-    DM_QUEUE_DEFERRED, /* try again in a moment */
-    DM_QUEUE_RETRY,    /* it failed: try again later */
+    DM_QUEUE_WRITEBACK, /* write a map's pages back where they are */
+    DM_QUEUE_DEFERRED,  /* try again in a moment */
+    DM_QUEUE_RETRY,     /* it failed: try again later */
     DM_QUEUES,
-    DM_QUEUE_CHORE = DM_QUEUES /* a worker has it, in a list of its own */
+    DM_QUEUE_WORKER = DM_QUEUES /* a worker has it, in a list of its own */
 };
 
 /*
@@ -115,7 +115,7 @@ struct dm_extent {
     enum dm_place place : 4;
     enum dm_dirt dirt : 4; /* while PRESENT */
     enum dm_urgency urgency : 4;
-    enum dm_tally tally : 4;
+    enum dm_residency residency : 4;
     enum dm_queue queue : 8;
 
     /* Reasons to be in place, whatever its groups say. */
@@ -123,25 +123,25 @@ struct dm_extent {
     bool releasing; /* it is about to leave its last group */
     bool needed;    /* by a stalled instruction */
 
-    bool guarded;      /* write-protected */
-    bool exposed;      /* unprotected and without holes, as a hold promises */
-    bool unflushed;    /* it may differ from its source, which it is written back to */
-    bool flushing;     /* a write-back has been asked for */
-    bool diverged;     /* its source does not have its bytes: it is evicted to the store */
-    bool zeroed;       /* ABSENT because it was evicted as all zeros */
-    bool solid;        /* it is filled with real pages, not the shared zero page */
-    bool written;      /* a thread waits to write to it */
-    bool littered;     /* not PRESENT, but some pages may be mapped */
-    bool bare;         /* its window has no page table, so a huge page arrives whole */
-    bool tabled;       /* but a fault may have given it one since */
-    bool ends_mapping; /* it was split here for that reason, and is not joined again */
-    bool own;          /* in a mapping of the runtime's */
-    bool file_born;    /* code or data that was a file's */
-    bool deferred;     /* see DM_QUEUE_DEFERRED */
-    bool cured;        /* its pages were unshared after a fork, so EBUSY means pinned */
-    bool lock_tried;   /* mlock has been tried for its soft lock */
-    bool mlocked;      /* and worked */
-    bool counted_ram;  /* what dm_extent_changed last counted */
+    bool write_protected; /* write-protected */
+    bool exposed;         /* unprotected and without holes, as a hold promises */
+    bool unflushed;       /* it may differ from its source, which it is written back to */
+    bool flushing;        /* a write-back has been asked for */
+    bool diverged;        /* its source does not have its bytes: it is evicted to the store */
+    bool zeroed;          /* ABSENT because it was evicted as all zeros */
+    bool solid;           /* it is filled with real pages, not the shared zero page */
+    bool written;         /* a thread waits to write to it */
+    bool maybe_mapped;    /* not PRESENT, but some pages may be mapped */
+    bool bare;            /* its window has no page table, so a huge page arrives whole */
+    bool tabled;          /* but a fault may have given it one since */
+    bool ends_mapping;    /* it was split here for that reason, and is not joined again */
+    bool own;             /* in a mapping of the runtime's */
+    bool file_born;       /* code or data that was a file's */
+    bool deferred;        /* see DM_QUEUE_DEFERRED */
+    bool cured;           /* its pages were unshared after a fork, so EBUSY means pinned */
+    bool lock_tried;      /* mlock has been tried for its soft lock */
+    bool mlocked;         /* and worked */
+    bool counted_ram;     /* what dm_extent_changed last counted */
     bool counted_soft;
 };
 
@@ -164,7 +164,7 @@ struct dm_group {
     struct dm_thrash thrash;
     struct dm_traced traced;
     struct dm_range ahead; /* paged by extent: from its last fault to the end of the read-ahead */
-    size_t bytes[DM_TALLIES];
+    size_t bytes[DM_RESIDENCIES];
     size_t pool_bytes[DM_PAGED_POOLS];
     size_t claim; /* its part of dm_space.claimed */
     dmem_stats stats;
@@ -196,14 +196,14 @@ struct dm_space {
     struct dm_tree extents, groups, blocks, holds, timers;
     struct dm_list queues[DM_QUEUES];
     struct dm_lru lru;
-    size_t bytes[DM_PAGED_POOLS][DM_TALLIES];
+    size_t bytes[DM_PAGED_POOLS][DM_RESIDENCIES];
     size_t ram[DM_PAGED_POOLS]; /* of extents in place and of images */
     size_t soft_bytes;          /* kept, or coming, for soft locks */
     size_t claimed;             /* the sizes of the units that are being loaded */
     dmem_stats stats[DM_PAGED_POOLS];
     bool unflushed; /* an extent has become so since the last periodic write-back */
     bool unlocked;  /* an extent may still be under mlock for a soft lock that has ended */
-    bool recounted; /* a tally has changed since the pager began to step its tasks */
+    bool recounted; /* a residency has changed since the pager began to step its tasks */
     uint64_t now;   /* when the pager last looked at the clock */
 };
 

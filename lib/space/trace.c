@@ -2,7 +2,7 @@
 
 #include "os/sys.h"
 #include "space/group.h"
-#include "space/tally.h"
+#include "space/residency.h"
 
 #include <string.h>
 
@@ -51,7 +51,7 @@ static void put_size(struct dm_group *group, bool always)
 {
     struct dm_traced *traced = &group->traced;
     size_t filled = dm_group_filled(group);
-    size_t resident = dm_tally_sum(group->bytes, DM_KEPT, DM_STUCK);
+    size_t resident = dm_residency_sum(group->bytes, DM_KEPT, DM_STUCK);
     bool locked = group->unit.tier != DM_TIER_PLAIN;
     uint64_t numbers[] = {group->node.start, filled, resident, locked};
 
@@ -151,7 +151,8 @@ static void begin_wait(struct dm_wait *wait, struct dm_group *group, enum dm_sta
 
 void dm_trace_wait_for_group(struct dm_wait *wait, struct dm_group *group)
 {
-    if (dm_recording && wait->group == 0 && dm_tally_sum(group->bytes, DM_STORED, DM_COMING) != 0)
+    if (dm_recording && wait->group == 0 &&
+        dm_residency_sum(group->bytes, DM_STORED, DM_COMING) != 0)
         begin_wait(wait, group, DM_STALL_LOAD);
 }
 
@@ -161,12 +162,12 @@ void dm_trace_wait(struct dm_wait *wait, const struct dm_extent *extent)
         return;
 
     struct dm_group *group = DM_OWNER(extent->members.next, struct dm_member, in_extent)->group;
-    if (extent->tally == DM_STORED || extent->tally == DM_COMING ||
-        (!group->piecewise && dm_tally_sum(group->bytes, DM_STORED, DM_COMING) != 0))
+    if (extent->residency == DM_STORED || extent->residency == DM_COMING ||
+        (!group->piecewise && dm_residency_sum(group->bytes, DM_STORED, DM_COMING) != 0))
         begin_wait(wait, group, DM_STALL_LOAD);
     else
         begin_wait(wait, group,
-                   extent->tally == DM_UNTOUCHED ? DM_STALL_FIRST_TOUCH : DM_STALL_COOLING);
+                   extent->residency == DM_UNTOUCHED ? DM_STALL_FIRST_TOUCH : DM_STALL_COOLING);
 }
 
 bool dm_trace_waited(struct dm_wait *wait, uint32_t thread, bool over)

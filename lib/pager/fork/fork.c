@@ -1,0 +1,152 @@
+/*
+ * The kernel gives a child neither the registrations nor the threads, so it would read zeros from
+ * evicted pages. It takes over the records and its ancestors' stores, and starts paging again.
+ */
+#include "pager/fork/fork.h"
+#include "os/descriptors.h"
+#include "os/sys.h"
+#include "pager/calls/calls.h"
+#include "pager/core/core.h"
+#include "pager/io/io.h"
+#include "pager/run/run.h"
+#include "pager/stages.h"
+#include "pager/uffd/uffd.h"
+#include "space/residency.h"
+
+#define TRIES 3
+
+/* Or a loop of forks could keep an eviction from ever finishing. */
+#define CURE_WAIT (20 * DM_MILLISECOND)
+/* A thread that is starting may need a lock that another of the program's fork handlers has. */
+#define START_WAIT (2 * DM_SECOND)
+/* The thread that owes an event may have been stopped, or others may never pause. */
+#define EVENT_WAIT (250 * DM_MILLISECOND)
+
+/* One fork at a time: the validation lock is held from the prepare handler on. */
+static struct {
+    struct dm_task task;
+    struct dm_handover handover;
+    sigset_t signals;
+    uint64_t waiting_since;
+    bool prepared;
+    bool recalling; /* the child cannot be handed the store, so all is brought in for it */
+} forking;
+
+static long hand_over(void)
+{
+    int socket = forking.handover.listener < 0 ? -EBADF : dm_handover_connect(&forking.handover);
+    long result = socket < 0 ? socket : dm_files_send(socket);
+
+    dm_close(&socket);
+    return result;
+}
+
+/* Returns whether any is still on its way. */
+static bool recall_all(bool releasing)
+{
+    bool coming = false;
+
+    DM_EXTENTS_EACH(extent) {
+        if (extent->releasing != releasing && (extent->place != DM_ABSENT || !extent->own)) {
+            extent->releasing = releasing;
+            dm_extent_changed(extent);
+        }
+        coming |= extent->urgency != DM_UNWANTED;
+    }
+    return coming;
+}
+
+/*
+ * Sanitizers take locks to start a thread, and a child that inherits one taken hangs. A range whose
+ * munmap is still to be reported may be in use again, and the child would put the old bytes there.
+ */
+static bool should_wait(void)
+{
+    forking.waiting_since = dm_min(forking.waiting_since, dm_space.now);
+
+    uint64_t waited = dm_space.now - forking.waiting_since;
+    return (dm_isolate_is_unsharing() && waited < CURE_WAIT) ||
+           ((dm_pager.spawning || dm_threads_are_starting()) && waited < START_WAIT) ||
+           (waited < EVENT_WAIT && !dm_inbox_is_calm());
+}
+
+static bool step_prepare(struct dm_task *task)
+{
+    if (forking.recalling &&
+        (dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) != 0 || recall_all(true)))
+        return false;
+    if (should_wait())
+        dm_wake_by(dm_space.now + 100 * DM_MICROSECOND);
+    else
+        dm_pager.freezing = task;
+    return false;
+}
+
+/* At the end of the turn, when the list of files can no longer change. */
+bool dm_fork_is_ready(void)
+{
+    dm_isolate_note_fork();
+    if (forking.recalling) {
+        (void)recall_all(false);
+        return true;
+    }
+    dm_store_before_fork();
+    forking.recalling = dm_files_any() && hand_over() < 0;
+    if (forking.recalling)
+        dm_store_after_fork(false);
+    return !forking.recalling;
+}
+
+void dm_pager_fork_prepare(void)
+{
+    struct dm_error error;
+
+    dm_validate_lock();
+    /* In the child, a handler that ran before the pages were registered again would read zeros. */
+    dm_signals_block(&forking.signals);
+    forking.recalling = false;
+    forking.waiting_since = DM_NEVER;
+    (void)dm_handover_listen(&forking.handover);
+    forking.prepared = dm_call(&forking.task, step_prepare, &error) == DMEM_OK;
+}
+
+static void finish_fork(void)
+{
+    sigset_t signals = forking.signals;
+
+    dm_close(&forking.handover.listener);
+    dm_validate_unlock();
+    dm_signals_restore(&signals);
+}
+
+void dm_pager_fork_parent(void)
+{
+    atomic_store(&dm_pager.thaw, forking.prepared);
+    dm_nudge();
+    finish_fork();
+}
+
+static void receive_files(void)
+{
+    int socket = forking.recalling ? -1 : dm_handover_accept(&forking.handover);
+
+    for (int tries = 1; socket < 0 && !forking.recalling && tries < TRIES; tries++)
+        socket = dm_handover_accept(&forking.handover);
+    dm_close(&forking.handover.listener);
+    (void)dm_files_receive(socket);
+    dm_close(&socket);
+}
+
+void dm_pager_fork_child(void)
+{
+    dm_process_init();
+    dm_trace_after_fork();
+    if (forking.prepared) {
+        receive_files();
+        dm_adopt_records();
+        forking.prepared = dm_restart_in_child();
+    }
+    atomic_store(&dm_pager.thaw, forking.prepared);
+    dm_loop_unlock();
+    finish_fork();
+}

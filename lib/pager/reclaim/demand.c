@@ -1,0 +1,319 @@
+#include "pager/reclaim/reclaim.h"
+
+#include "os/sys.h"
+#include "pager/core/core.h"
+#include "pager/filemap/filemap.h"
+#include "pager/reclaim/reclaim.h"
+#include "pager/stages.h"
+#include "space/extent.h"
+#include "space/group.h"
+#include "space/residency.h"
+
+/* Small loads may start beside others that fill the working set, as far as this. */
+#define SLACK (2 * DM_WINDOW)
+
+/*
+ * What was loaded for a thread is safe from other threads for as long as it took to load, within
+ * these bounds: a machine that is slow to load is slow to run the thread, too.
+ */
+#define DWELL_MIN DM_MILLISECOND
+#define DWELL_MAX (20 * DM_MILLISECOND)
+
+#define READ_AHEAD_MAX (4 * DM_WINDOW)
+
+static struct {
+    struct dm_list prefetches;
+    bool barred; /* an older task has been refused in this turn */
+} demands;
+
+void dm_demand_init(void)
+{
+    dm_list_init(&demands.prefetches);
+}
+
+void dm_demand_begin_pass(void)
+{
+    demands.barred = false;
+}
+
+bool dm_demand_admit(size_t bytes)
+{
+    size_t limit = dm_less(dm_budget_limit(&dm_pager.budget), dm_space.soft_bytes);
+
+    if (bytes == 0 || dm_space.claimed == 0)
+        return true;
+    demands.barred |= dm_space.claimed + bytes > limit + (bytes <= DM_WINDOW ? SLACK : 0);
+    return !demands.barred;
+}
+
+bool dm_group_fits(const struct dm_group *group, size_t extra)
+{
+    size_t size = dm_group_filled(group) + extra;
+    size_t others = group->unit.tier == DM_TIER_SOFT ? 0 : dm_space.soft_bytes;
+
+    for (unsigned pool = 0; pool < DM_PAGED_POOLS; pool++) {
+        if (dm_min(size, group->pool_bytes[pool]) > dm_pager.budget.pool_max[pool])
+            return false;
+    }
+    return size + others <= dm_budget_limit(&dm_pager.budget);
+}
+
+void dm_note_access(struct dm_extent *extent)
+{
+    bool forsaken = extent->keepers[DM_LEVEL_ACTIVE] + extent->keepers[DM_LEVEL_COOLING] +
+                        extent->keepers[DM_LEVEL_CLEANING] ==
+                    0;
+
+    DM_MEMBERS_EACH(member, extent) {
+        struct dm_unit *unit = dm_member_unit(member);
+        member->group->references++;
+        /* A shared block does not make an evicted group resident. */
+        if (extent->place == DM_PRESENT && !member->group->evicting &&
+            (unit->level == DM_LEVEL_ACTIVE || (unit->level == DM_LEVEL_OUT && forsaken)))
+            dm_unit_use(unit);
+        else if (extent->place == DM_PRESENT && unit->level != DM_LEVEL_OUT)
+            dm_unit_load(unit, DM_BACKGROUND, false);
+    }
+}
+
+/* Returns whether that means a load from storage. */
+static bool want(struct dm_extent *extent, enum dm_urgency urgency)
+{
+    bool stored = extent->residency == DM_STORED;
+
+    if (extent->place == DM_PRESENT || extent->urgency >= urgency)
+        return false;
+    if (extent->residency < DM_COMING)
+        dm_reclaim_note_growth();
+    extent->urgency = urgency;
+    extent->unreadable = 0;
+    dm_extent_changed(extent);
+    return stored;
+}
+
+static void count_load(struct dm_unit *unit, const struct dm_extent *extent)
+{
+    dm_trace_unit(DM_RECORD_LOAD, unit);
+    dm_unit_group(unit)->stats.loads++;
+    dm_space.stats[extent->pool].loads++;
+}
+
+/* Puts a unit's reads, in their order, before those that are queued. */
+static void jump_queue(const struct dm_unit *unit)
+{
+    struct dm_list *place = &dm_space.queues[DM_QUEUE_READ_URGENT];
+
+    DM_UNIT_EACH(member, unit) {
+        if (member->extent->queue == DM_QUEUE_READ_URGENT) {
+            dm_list_put_after(place, &member->extent->work);
+            place = &member->extent->work;
+        }
+    }
+}
+
+/* Goes round the unit from the member after `last`, or from its first. */
+static void load_from(struct dm_unit *unit, struct dm_member *last, enum dm_urgency urgency,
+                      bool untouched)
+{
+    bool small = 2 * dm_unit_sum(unit, DM_STORED, DM_STORED) <=
+                 dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING);
+    bool counted = dm_unit_sum(unit, DM_COMING, DM_COMING) != 0 && unit->level == DM_LEVEL_ACTIVE;
+    struct dm_member *member = last;
+
+    dm_unit_use(unit);
+    if (dm_unit_sum(unit, untouched ? DM_UNTOUCHED : DM_STORED, DM_COMING) == 0 &&
+        dm_unit_sum(unit, DM_ISOLATED, DM_ISOLATED) == 0)
+        return;
+    do {
+        member = dm_unit_next(unit, member);
+        if (member == NULL || (!untouched && !dm_extent_is_missing(member->extent)))
+            continue;
+        member->extent->solid |= untouched;
+        if (want(member->extent, urgency) && !counted) {
+            count_load(unit, member->extent);
+            counted = true;
+        }
+    } while (member != last);
+    if (small && urgency == DM_URGENT)
+        jump_queue(unit);
+}
+
+void dm_unit_load(struct dm_unit *unit, enum dm_urgency urgency, bool untouched)
+{
+    load_from(unit, NULL, urgency, untouched);
+}
+
+void dm_extent_load(struct dm_extent *extent, enum dm_urgency urgency)
+{
+    DM_MEMBERS_EACH(member, extent) {
+        if (extent->residency == DM_STORED)
+            count_load(dm_member_unit(member), extent);
+        dm_unit_use(dm_member_unit(member));
+    }
+    (void)want(extent, urgency);
+}
+
+/* A group that is paged by extent, and touched in order, is read ahead. */
+static void read_ahead(struct dm_group *group, const struct dm_extent *touched)
+{
+    struct dm_range *ahead = &group->ahead;
+    bool in_order = touched->node.start >= ahead->start && touched->node.start <= ahead->end;
+    size_t limit =
+        dm_min(dm_budget_limit(&dm_pager.budget), dm_pager.budget.pool_max[touched->pool]);
+    uintptr_t end = touched->node.end + dm_min(READ_AHEAD_MAX, limit / 8);
+
+    *ahead = (struct dm_range){touched->node.end, touched->node.end};
+    while (in_order && !dm_thrash_goes_on(&group->thrash, dm_space.now)) {
+        struct dm_extent *next = dm_extent_at(ahead->end);
+        if (next == NULL || dm_member_find(group, next) == NULL || next->residency == DM_UNTOUCHED)
+            break;
+        bool far = dm_round_up(ahead->end + 1, DM_WINDOW) <= end;
+        next = dm_extent_carve(next, ahead->end, far ? DM_WINDOW : dm_map_grain(next));
+        if (next->node.end > end || !dm_demand_admit(dm_extent_size(next)))
+            break;
+        if (next->residency == DM_STORED)
+            dm_extent_load(next, DM_BACKGROUND);
+        ahead->end = next->node.end;
+    }
+}
+
+/* Decides which of the extent's groups are loaded whole. */
+static void shape(const struct dm_extent *extent)
+{
+    size_t others = 0;
+
+    DM_MEMBERS_EACH(member, extent) {
+        struct dm_group *group = member->group;
+        size_t own = extent->residency == DM_UNTOUCHED ? dm_extent_size(extent) : 0;
+        if ((extent->residency == DM_STORED || extent->residency == DM_LEAVING) &&
+            dm_group_filled(group) > DM_WINDOW)
+            dm_thrash_note(&group->thrash, group->pushed_out, dm_space.now);
+        dm_group_set_piecewise(group, !dm_group_fits(group, own + others) ||
+                                          dm_thrash_goes_on(&group->thrash, dm_space.now));
+        /* Only what it has alone adds to the others. */
+        DM_GROUP_EACH(part, group) {
+            if (group->piecewise || member->in_extent.next == &extent->members)
+                break;
+            if (dm_member_is_only(part) && part->extent->residency != DM_UNTOUCHED)
+                others += dm_extent_size(part->extent);
+        }
+    }
+}
+
+static bool may_start(const struct dm_extent *extent)
+{
+    size_t bytes = extent->residency < DM_COMING ? dm_extent_size(extent) : 0;
+
+    DM_MEMBERS_EACH(member, extent) {
+        const struct dm_group *group = member->group;
+        if (group->evicting)
+            return false;
+        if (!group->piecewise && group->claim == 0 && group->bytes[DM_STORED] != 0)
+            bytes = dm_max(bytes, dm_group_filled(group));
+    }
+    return dm_demand_admit(bytes);
+}
+
+static bool streams(const struct dm_group *group)
+{
+    return group->piecewise || (group->flags & DMEM_GROUP_STREAM) != 0;
+}
+
+static void start(struct dm_extent *extent)
+{
+    bool alone = false;
+
+    DM_MEMBERS_EACH(member, extent) {
+        struct dm_group *group = member->group;
+        alone |= streams(group);
+        if (streams(group))
+            load_from(dm_member_unit(member), group->piecewise ? NULL : member, DM_BACKGROUND,
+                      false);
+        else
+            dm_unit_load(&group->unit, DM_URGENT, false);
+    }
+    alone |= extent->urgency != DM_URGENT;
+    (void)want(extent, DM_URGENT);
+    if (alone && extent->queue == DM_QUEUE_READ_URGENT)
+        dm_list_put_after(&dm_space.queues[DM_QUEUE_READ_URGENT], &extent->work);
+    DM_MEMBERS_EACH(member, extent) {
+        if (member->group->piecewise && extent->place != DM_PRESENT)
+            read_ahead(member->group, extent);
+    }
+}
+
+bool dm_is_arriving(const struct dm_extent *extent)
+{
+    DM_MEMBERS_EACH(member, extent) {
+        if (!streams(member->group) && member->group->bytes[DM_COMING] != 0 &&
+            member->group->unit.level == DM_LEVEL_ACTIVE)
+            return true;
+    }
+    return extent->urgency != DM_UNWANTED;
+}
+
+bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
+{
+    dm_trace_wait(&demand->wait, extent);
+    if (!demand->shaped)
+        shape(extent);
+    demand->shaped = true;
+    if (!demand->started) {
+        if (!may_start(extent))
+            return false;
+        start(extent);
+        demand->started = true;
+        demand->started_at = dm_space.now;
+        return false;
+    }
+    if (dm_is_arriving(extent))
+        return false;
+
+    uint64_t now = dm_now();
+    uint64_t dwell = dm_min(dm_max(now - demand->started_at, DWELL_MIN), DWELL_MAX);
+    DM_MEMBERS_EACH(member, extent) {
+        struct dm_unit *unit = dm_member_unit(member);
+        unit->thread = demand->thread;
+        unit->safe_until = demand->thread != 0 ? now + dwell : 0;
+        if (unit->whole && member->group->thrash.finished < member->group->thrash.started)
+            member->group->thrash.finished = dm_space.now;
+    }
+    return dm_trace_waited(&demand->wait, demand->thread, dm_reclaim_has_cooled(&demand->cool_by));
+}
+
+void dm_prefetch(struct dm_group *group)
+{
+    if (dm_list_empty(&group->prefetch))
+        dm_list_put_last(&demands.prefetches, &group->prefetch);
+}
+
+/* Of a group that does not fit, the start, as far as half of the room. */
+static void prefetch_part(struct dm_group *group)
+{
+    size_t room = dm_less(dm_budget_limit(&dm_pager.budget), dm_space.soft_bytes) / 2;
+
+    DM_GROUP_EACH(member, group) {
+        size_t size = dm_extent_size(member->extent);
+        if (size > dm_min(room, dm_pager.budget.pool_max[member->extent->pool]))
+            break;
+        room -= size;
+        dm_unit_load(&member->unit, DM_BACKGROUND, false);
+    }
+}
+
+bool dm_prefetch_run(void)
+{
+    if (dm_list_empty(&demands.prefetches))
+        return false;
+
+    struct dm_group *group = DM_OWNER(demands.prefetches.next, struct dm_group, prefetch);
+    if (group->evicting || (group->claim == 0 && !dm_demand_admit(dm_group_filled(group))))
+        return false;
+    dm_list_unlink(&group->prefetch);
+    dm_group_set_piecewise(group, !dm_group_fits(group, 0));
+    if (group->piecewise)
+        prefetch_part(group);
+    else
+        dm_unit_load(&group->unit, DM_BACKGROUND, false);
+    return true;
+}

@@ -1,0 +1,381 @@
+#include "pager/run/run.h"
+
+#include "os/aide.h"
+#include "os/descriptors.h"
+#include "os/io.h"
+#include "os/maps.h"
+#include "os/memory.h"
+#include "os/pagemap.h"
+#include "os/records.h"
+#include "os/sys.h"
+#include "pager/calls/calls.h"
+#include "pager/core/core.h"
+#include "pager/fault/fault.h"
+#include "pager/filemap/filemap.h"
+#include "pager/fork/fork.h"
+#include "pager/io/io.h"
+#include "pager/reclaim/reclaim.h"
+#include "pager/stages.h"
+#include "pager/uffd/uffd.h"
+#include "space/residency.h"
+
+#include <string.h>
+#include <sys/eventfd.h>
+#include <sys/prctl.h>
+
+#define ALL_FEATURES (2U * DMEM_CAP_MAP_QUERY - 1)
+
+/* A child that has not called exec by then will probably stay. */
+#define CREW_DELAY (20 * DM_MILLISECOND)
+#define CREW_RETRY (100 * DM_MILLISECOND)
+
+static struct {
+    struct dm_thread calls, faults, monitor;
+    bool child;
+    _Atomic uint32_t booted;
+    dmem_result result;
+    struct dm_error *error;
+    uint64_t crew_failed;
+} threads;
+
+static void run_monitor(void *unused)
+{
+    (void)unused;
+    dm_pager.settings.monitor(&dm_pager.settings, dm_pager.monitor_bell);
+}
+
+/* It calls malloc, which may fault, so it must not have the lock while faults can come. */
+static int start_crew(void)
+{
+    int result = dm_io_start_threads(dm_io_ring_fd() >= 0 ? 2 : DM_WORKERS_MAX);
+
+    if (result == 0)
+        result = dm_workers_start(&dm_pager.blocking, "dmem-work", 2);
+    if (result == 0)
+        result = dm_remap_start();
+    if (result == 0)
+        result = dm_aide_start();
+    if (result == 0 && dm_pager.settings.monitor != NULL && threads.monitor.stack == NULL)
+        result = dm_thread_start(&threads.monitor, "dmem-link", run_monitor, NULL);
+    atomic_store(&dm_pager.threads_ready, result == 0);
+    return result;
+}
+
+bool dm_threads_are_wanted(void)
+{
+    return !atomic_load(&dm_pager.threads_ready) &&
+           dm_space.now > threads.crew_failed + CREW_RETRY &&
+           (dm_queue_first(DM_QUEUE_ISOLATE_OUT) != NULL ||
+            dm_queue_first(DM_QUEUE_ISOLATE_COOL) != NULL || dm_work_count() != 0 ||
+            dm_pager.wants_monitor);
+}
+
+static void open_ring(void)
+{
+    if (dm_has(DMEM_CAP_IO_URING) && dm_io_open_ring() < 0)
+        dm_pager.features &= ~(unsigned)DMEM_CAP_IO_URING;
+}
+
+static bool has_huge_pages(void)
+{
+    char text[64];
+
+    return dm_page() * (dm_page() / sizeof(uint64_t)) == DM_WINDOW &&
+           dm_read_text("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof text) > 0 &&
+           strstr(text, "[never]") == NULL && prctl(PR_GET_THP_DISABLE, 0, 0, 0, 0) == 0;
+}
+
+static bool has_map_query(void)
+{
+    struct dm_maps maps;
+    bool works = dm_maps_open(&maps, true) == 0 && dm_maps_find(&maps, 0) == 0 && maps.query;
+
+    dm_maps_close(&maps);
+    return works;
+}
+
+static dmem_result no_address_space(struct dm_error *error)
+{
+    return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "no address space for the runtime");
+}
+
+static dmem_result probe(struct dm_error *error)
+{
+    long result = dm_uffd_open(&dm_pager.features);
+
+    if (result == -ENOMEM || result == -EMFILE || result == -ENFILE)
+        return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot open a userfaultfd: %s",
+                       dm_errno_text(result));
+    if (result < 0)
+        return dm_fail(error, DMEM_ERR_UNSUPPORTED,
+                       "userfaultfd is not available (%s). It needs Linux 5.15 with "
+                       "CONFIG_USERFAULTFD, and does not work under Valgrind. In a container, pass "
+                       "in /dev/userfaultfd or allow the system call in the seccomp profile",
+                       dm_errno_text(result));
+    if (!has_huge_pages())
+        dm_pager.features &= ~(unsigned)DMEM_CAP_HUGE_PAGES;
+    if (!has_map_query())
+        dm_pager.features &= ~(unsigned)DMEM_CAP_MAP_QUERY;
+    if (!dm_frames_start(dm_has(DMEM_CAP_HUGE_PAGES)))
+        return no_address_space(error);
+    open_ring();
+    return DMEM_OK;
+}
+
+static int next_kept(int from)
+{
+    int file = dm_files_next_fd(from);
+    int uffd = dm_uffd_fd() >= from ? dm_uffd_fd() : -1;
+
+    return file < 0 || (uffd >= 0 && uffd < file) ? uffd : file;
+}
+
+static long open_bell(int *bell)
+{
+    *bell = (int)dm_sys(eventfd2, 0, EFD_CLOEXEC | EFD_NONBLOCK);
+    return *bell < 0 ? *bell : 0;
+}
+
+static dmem_result forbidden(struct dm_error *error, const char *call, long result)
+{
+    return dm_fail(error, DMEM_ERR_UNSUPPORTED,
+                   "%s is not available (%s). It needs Linux 5.15, and a seccomp profile that "
+                   "allows it",
+                   call, dm_errno_text(result));
+}
+
+static dmem_result boot(struct dm_error *error)
+{
+    long result = dm_descriptors_go_private(next_kept);
+
+    if (result == -ENOSYS || result == -EPERM)
+        return forbidden(error, "close_range", result);
+    if (result == 0 && (result = dm_pagemap_open()) < 0)
+        return forbidden(error, "mincore", result);
+    if (result == 0)
+        result = open_bell(&dm_pager.bell);
+    if (result == 0)
+        result = open_bell(&dm_pager.monitor_bell);
+    dm_remap_init();
+    dm_io_init(dm_pager.bell);
+    dm_aide_init(dm_pager.bell);
+    dm_workers_init(&dm_pager.blocking, dm_pager.bell);
+
+    dmem_result probed = result == 0 && !threads.child ? probe(error) : DMEM_OK;
+    if (probed == DMEM_OK && result == 0 && !threads.child)
+        probed = dm_recorder_start(dm_pager.settings.trace, error);
+    if (probed != DMEM_OK)
+        return probed;
+    if (result == 0 && !threads.child)
+        result = start_crew();
+    if (result == 0)
+        result = dm_thread_start(&threads.faults, "dmem-fault", dm_loop_serve_faults, NULL);
+    if (result == 0)
+        return DMEM_OK;
+    return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot start the runtime's threads: %s",
+                   dm_errno_text(result));
+}
+
+/* Serves calls until `time`, and on through any fork, whose end this thread has to bring about. */
+static void begin_hiring(uint64_t time)
+{
+    for (dm_loop_serve_calls(time);; dm_loop_serve_calls(dm_now() + DM_MILLISECOND)) {
+        dm_loop_lock();
+        dm_pager.spawning = dm_pager.stopping || !atomic_load(&dm_pager.frozen);
+        dm_loop_unlock();
+        if (dm_pager.spawning)
+            return;
+        dm_sleep(100 * DM_MICROSECOND);
+    }
+}
+
+static void complete_child(void)
+{
+    begin_hiring(dm_now() + CREW_DELAY);
+    dm_loop_lock();
+    open_ring();
+    dm_loop_unlock();
+    dm_recorder_start_in_child();
+    while (!dm_pager.stopping && start_crew() < 0) {
+        dm_pager.spawning = false;
+        threads.crew_failed = dm_now();
+        begin_hiring(threads.crew_failed + CREW_RETRY);
+    }
+    dm_pager.spawning = false;
+    dm_ring_bell(dm_pager.bell);
+}
+
+/* All descriptors close with the last of the threads. */
+static void end_threads(void)
+{
+    dm_ring_bell(dm_pager.monitor_bell);
+    dm_thread_join(&threads.monitor);
+    dm_thread_join(&threads.faults);
+    dm_remap_stop();
+    dm_aide_stop();
+    dm_workers_stop(&dm_pager.blocking);
+    dm_io_stop();
+    dm_recorder_stop();
+}
+
+static void run_calls(void *unused)
+{
+    dmem_result result = boot(threads.error);
+
+    (void)unused;
+    threads.result = result;
+    dm_pager.stopping = result != DMEM_OK;
+    atomic_store(&threads.booted, 1);
+    dm_futex_wake(&threads.booted, 1);
+    if (result == DMEM_OK && threads.child)
+        complete_child();
+    if (result == DMEM_OK)
+        dm_loop_serve_calls(DM_NEVER);
+    end_threads();
+    if (result == DMEM_OK) {
+        dm_origins_stop();
+        dm_store_close();
+        dm_uffd_close();
+    }
+}
+
+void dm_process_init(void)
+{
+    dm_thread_forget(&threads.calls);
+    dm_thread_forget(&threads.faults);
+    dm_thread_forget(&threads.monitor);
+    dm_pager.bell = dm_pager.monitor_bell = -1;
+    dm_pager.freezing = NULL;
+    dm_pager.alarm = SIZE_MAX;
+    dm_pager.wants_monitor = false;
+    dm_pager.spawning = false;
+    dm_threads_after_fork();
+    atomic_store(&dm_pager.threads_ready, 0);
+    atomic_store(&dm_pager.thaw, false);
+    dm_uffd_forget();
+    dm_pagemap_forget();
+    dm_settle_init();
+    dm_mappings_init();
+    dm_pageout_init();
+    dm_pagein_init();
+    dm_loop_init();
+}
+
+dmem_result dm_threads_start(bool child, struct dm_error *error)
+{
+    threads.child = child;
+    threads.error = error;
+    atomic_store(&threads.booted, 0);
+
+    int result = dm_thread_start(&threads.calls, "dmem-call", run_calls, NULL);
+    if (result < 0)
+        return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot start a thread: %s",
+                       dm_errno_text(result));
+    dm_await_change(&threads.booted, 0, 0);
+    if (threads.result != DMEM_OK && child)
+        dm_thread_join(&threads.calls);
+    return threads.result;
+}
+
+static void init_records(void)
+{
+    dm_space_init();
+    dm_files_init();
+    dm_store_init(dm_pager.settings.store_dir);
+    dm_frames_init();
+    dm_checksum_init();
+    dm_inbox_init();
+    dm_events_init();
+    dm_faults_init();
+    dm_demand_init();
+    dm_reclaim_init();
+    dm_cache_share_init();
+    dm_transfers_init();
+    dm_hugepage_pool_init();
+    dm_work_init();
+    dm_timers_init();
+    dm_origins_init();
+    dm_regions_init();
+    dm_locks_init();
+    dm_focus_init();
+    dm_paged_maps_init();
+    dm_cache_share_publish();
+}
+
+/* Once the threads, and with them the userfaultfd, have gone. */
+static void free_memory(void)
+{
+    dm_thread_join(&threads.calls);
+    dm_uffd_forget();
+    dm_regions_stop();
+    dm_frames_stop();
+    dm_frozen_stop();
+    dm_install_stop();
+    dm_records_clear();
+}
+
+dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *error)
+{
+    dmem_result result;
+
+    memset(&dm_pager, 0, sizeof dm_pager);
+    dm_pager.settings = *settings;
+    dm_pager.features = ALL_FEATURES & ~settings->disabled;
+    dm_budget_init(&dm_pager.budget, settings->working_set, settings->max_memory,
+                   settings->cache_size);
+    dm_process_init();
+    init_records();
+    if (dm_records_reserve(0) && dm_install_init() && dm_frozen_init())
+        result = dm_threads_start(false, error);
+    else
+        result = no_address_space(error);
+    dm_loop_unlock();
+    if (result != DMEM_OK)
+        free_memory();
+    return result;
+}
+
+/* What is in flight may belong to groups that have gone. */
+static bool step_stop(struct dm_task *task)
+{
+    (void)task;
+    dm_pager.stopping = dm_pagein_in_flight() + dm_transfers_in_flight(true, true).count +
+                                dm_transfers_in_flight(true, false).count + dm_work_count() ==
+                            0 &&
+                        !dm_store_is_tidying();
+    if (dm_pager.stopping)
+        dm_nudge();
+    return dm_pager.stopping;
+}
+
+void dm_pager_stop(void)
+{
+    struct dm_error error;
+    struct dm_task task;
+
+    (void)dm_call(&task, step_stop, &error);
+    free_memory();
+}
+
+static bool step_open_store(struct dm_task *task)
+{
+    return dm_task_end(task, dm_store_open(&dm_pager.features, task->error));
+}
+
+dmem_result dm_pager_open_store(struct dm_error *error)
+{
+    struct dm_task task;
+
+    return dm_call(&task, step_open_store, error);
+}
+
+unsigned dm_pager_features(const char **store_dir)
+{
+    sigset_t signals;
+
+    dm_lock_sigsave(&signals);
+    unsigned features = dm_pager.features;
+    *store_dir = dm_store_folder();
+    dm_unlock_sigrestore(&signals);
+    return features;
+}
