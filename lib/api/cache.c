@@ -97,7 +97,7 @@ dmem_result dmem_cache_find(dmem_cache *cache, uint64_t key1, uint64_t key2, uns
     if (created != NULL)
         *created = false;
     if ((flags & DMEM_CACHE_MAKE_MRU) != 0)
-        dm_order_stamp(entry);
+        dm_recency_stamp(entry);
     return DMEM_OK;
 }
 
@@ -146,7 +146,7 @@ dmem_result dmem_cache_make_mru(dmem_cache_block *block)
 {
     if (block == NULL)
         return refuse_null("block");
-    dm_order_stamp(dm_entry_of(block));
+    dm_recency_stamp(dm_entry_of(block));
     return DMEM_OK;
 }
 

@@ -1,6 +1,6 @@
 #include "cache/blocks.h"
 
-#include "cache/order.h"
+#include "cache/recency.h"
 #include "cache/table.h"
 
 #include <string.h>
@@ -70,7 +70,7 @@ struct dm_entry *dm_block_create(struct dm_key key, unsigned holds)
     dm_list_init(&entry->in_cache);
     dm_list_put_after(&key.cache->entries, &entry->in_cache);
     key.cache->count++;
-    dm_order_add(entry);
+    dm_recency_add(entry);
     dm_table_insert(entry, key);
     atomic_store_explicit(&entry->state, next_serial() | DM_LIVE | holds, memory_order_release);
     return entry;
@@ -92,7 +92,7 @@ bool dm_block_destroy(struct dm_entry *entry, unsigned holds)
             return false;
     while (!atomic_compare_exchange_weak(&entry->state, &state, 0));
     dm_table_remove(entry);
-    dm_order_remove(entry);
+    dm_recency_remove(entry);
     atomic_load(&entry->cache)->count--;
     if (!dm_is_visited(entry))
         release(entry);
@@ -121,7 +121,7 @@ void dm_block_leave(struct dm_block_visit *visit)
     if (dm_entry_is(entry, DM_LIVE)) {
         if (visit->claims)
             atomic_fetch_and(&entry->state, ~DM_CLAIMED);
-        dm_order_restore(entry);
+        dm_recency_restore(entry);
     } else if (!dm_is_visited(entry)) {
         release(entry);
     }
@@ -145,7 +145,7 @@ bool dm_block_reclaim(struct dm_entry *entry, bool insist)
         (void)dm_block_destroy(entry, 0);
     bool gone = !dm_entry_is(entry, DM_LIVE);
     if (!gone)
-        dm_order_renew(entry);
+        dm_recency_renew(entry);
     dm_block_leave(&visit);
     return gone;
 }

@@ -19,7 +19,7 @@ static _Atomic bool stopping;
 /* Every change under the mutex may have changed which block is the oldest. */
 static void finish(void)
 {
-    dm_order_publish();
+    dm_recency_publish();
     dm_cache_unlock();
 }
 
@@ -112,7 +112,7 @@ static const char *empty(dmem_cache *cache)
         struct dm_entry *entry = DM_OWNER(cache->entries.prev, struct dm_entry, in_cache);
         if (claimed_elsewhere(entry) && dm_await_claims())
             continue;
-        if (dm_is_visited(entry) || !dm_order_claim(entry))
+        if (dm_is_visited(entry) || !dm_recency_claim(entry))
             return in_use;
         if (!dm_block_reclaim(entry, true))
             return "its owner keeps a dirty block: flush it, or free it with dmem_cache_free";
@@ -200,7 +200,7 @@ bool dm_cache_unhold_aside(struct dm_entry *entry)
     bool held = dm_entry_is(entry, DM_HOLDS);
     if (held) {
         atomic_fetch_sub(&entry->state, 1);
-        dm_order_restore(entry);
+        dm_recency_restore(entry);
     }
     finish();
     return held;
@@ -211,7 +211,7 @@ static dmem_result use(struct dm_entry *entry, unsigned flags, struct dm_error *
     dmem_result result = (flags & DMEM_CACHE_HOLD) != 0 ? dm_cache_hold(entry, error) : DMEM_OK;
 
     if (result == DMEM_OK && (flags & DMEM_CACHE_MAKE_MRU) != 0)
-        dm_order_stamp(entry);
+        dm_recency_stamp(entry);
     return result;
 }
 
@@ -267,7 +267,7 @@ static bool try_find_unheld(struct dm_key key, unsigned flags)
         return false;
     /* Should the record be reused just now, a block that is new anyway gets the stamp. */
     if ((flags & DMEM_CACHE_MAKE_MRU) != 0)
-        dm_order_stamp(entry);
+        dm_recency_stamp(entry);
     return true;
 }
 
@@ -326,7 +326,7 @@ void dm_cache_make_lru(struct dm_entry *entry)
 {
     dm_cache_lock();
     if (dm_entry_is(entry, DM_LIVE))
-        dm_order_make_oldest(entry);
+        dm_recency_make_oldest(entry);
     finish();
 }
 

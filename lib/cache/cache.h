@@ -3,7 +3,7 @@
 #define DM_CACHE_CACHE_H
 
 #include "base/error.h"
-#include "cache/order.h"
+#include "cache/recency.h"
 #include "cache/table.h"
 
 #define DM_CACHE_BLOCK_MAX DM_GIB

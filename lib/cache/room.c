@@ -1,7 +1,7 @@
 #include "cache/room.h"
 
 #include "cache/blocks.h"
-#include "cache/order.h"
+#include "cache/recency.h"
 #include "cache/table.h"
 #include "os/sys.h"
 #include "os/thread.h"
@@ -77,11 +77,11 @@ static bool take_block(struct dm_room_search *search, unsigned victims)
 {
     struct dm_entry *entry;
 
-    if (search->refusals > dm_table.count || (entry = dm_order_claim_oldest(victims)) == NULL)
+    if (search->refusals > dm_table.count || (entry = dm_recency_claim_oldest(victims)) == NULL)
         return false;
     if (entry == search->first_refused) {
         atomic_fetch_and(&entry->state, ~DM_CLAIMED);
-        dm_order_restore(entry);
+        dm_recency_restore(entry);
         return false;
     }
     if (!dm_block_reclaim(entry, false) && search->refusals++ == 0)
@@ -132,7 +132,7 @@ static bool ask_to_evict(size_t needed, struct dm_room_search *search)
 {
     if (search->asked_to_evict || dm_count_claims(true, NULL) != 0)
         return false;
-    (void)dm_order_publish_exactly();
+    (void)dm_recency_publish_exactly();
     search->changes = room.changes;
     if (!(step() > needed && charge(step(), false)) && !charge(needed, false)) {
         search->asked_to_evict = true;
@@ -208,14 +208,14 @@ void dm_room_shrink(size_t bytes, bool by_age)
 
     room.owed = bytes;
     dm_room_tidy(true);
-    if (dm_order_publish_exactly() > AGE_ERROR && by_age)
+    if (dm_recency_publish_exactly() > AGE_ERROR && by_age)
         room.owed = 0;
     while (room.owed != 0 && take_block(&search, DM_CLEAN_VICTIMS | DM_DIRTY_VICTIMS))
         if (dm_slabs_idle() + credit() >= dm_min(room.owed, BATCH))
             dm_room_tidy(true);
     dm_room_tidy(true);
     room.owed = 0;
-    (void)dm_order_publish_exactly();
+    (void)dm_recency_publish_exactly();
 }
 
 void dm_room_fork_child(void)

@@ -9,7 +9,7 @@
 #include "base/common.h"
 #include "base/error.h"
 #include "policy/budget.h"
-#include "policy/lru.h"
+#include "policy/order.h"
 #include "store/settings.h"
 
 #include <directmemory/group.h>

@@ -19,7 +19,7 @@ struct dm_group *dm_group_new(unsigned flags, bool internal)
     dm_list_init(&group->members);
     dm_list_init(&group->locked);
     dm_list_init(&group->prefetch);
-    dm_list_init(&group->unit.link);
+    dm_unit_init(&group->unit);
     dm_tree_insert(&dm_space.groups, &group->node, dm_point(++last_handle));
     return group;
 }
@@ -31,7 +31,7 @@ void dm_group_free(struct dm_group *group)
     dm_group_set_timer(group, DM_NEVER);
     dm_list_unlink(&group->locked);
     dm_list_unlink(&group->prefetch);
-    dm_list_unlink(&group->unit.link);
+    dm_order_remove(&dm_space.order, &group->unit);
     dm_tree_remove(&dm_space.groups, &group->node);
     DM_DELETE(group);
 }
@@ -102,6 +102,13 @@ size_t dm_unit_sum(const struct dm_unit *unit, enum dm_residency first, enum dm_
     return extent->residency >= first && extent->residency <= last ? dm_extent_size(extent) : 0;
 }
 
+/* A use is noted before the fault that caused it has filled its window. */
+size_t dm_unit_weight(const struct dm_unit *unit)
+{
+    return dm_unit_sum(unit, DM_STORED, DM_STUCK) +
+           dm_min(dm_unit_sum(unit, DM_UNTOUCHED, DM_UNTOUCHED), DM_WINDOW);
+}
+
 static void keep(struct dm_extent *extent, const struct dm_unit *unit, int sign)
 {
     extent->keepers[unit->level] += (uint32_t)sign;
@@ -115,7 +122,7 @@ static void rank(struct dm_unit *unit, enum dm_level level, enum dm_tier tier)
 
     unit->level = level;
     unit->tier = tier;
-    dm_lru_place(&dm_space.lru, unit);
+    dm_order_place(&dm_space.order, unit);
     if (before.level == level && before.tier == tier)
         return;
     dm_trace_rank(unit, &before);
@@ -146,7 +153,8 @@ void dm_unit_use(struct dm_unit *unit)
     struct dm_group *group = dm_unit_group(unit);
 
     dm_trace_unit(DM_RECORD_USE, unit);
-    unit->used = group->used = dm_space.now;
+    dm_order_use(&dm_space.order, unit, dm_space.now);
+    group->used = dm_space.now;
     if (group->idle_timeout != 0 && unit->level != DM_LEVEL_ACTIVE)
         dm_group_set_timer(group, dm_space.now);
     rank(unit, DM_LEVEL_ACTIVE, unit->tier);
@@ -158,13 +166,9 @@ static void model_unit(struct dm_member *member, struct dm_unit *model)
     member->unit = *model;
     member->unit.whole = false;
     member->unit.pools = (uint8_t)(1U << member->extent->pool);
-    dm_list_init(&member->unit.link);
-    if (!member->group->piecewise || model->level == DM_LEVEL_OUT)
-        return;
-    if (member->unit.pools == model->pools && !dm_list_empty(&model->link))
-        dm_list_put_after(model->link.prev, &member->unit.link);
-    else
-        dm_lru_place(&dm_space.lru, &member->unit);
+    dm_unit_init(&member->unit);
+    if (member->group->piecewise && model->level != DM_LEVEL_OUT)
+        dm_order_place_beside(&dm_space.order, &member->unit, model);
 }
 
 /* A piece that has no RAM has no place in the order. */
@@ -177,14 +181,14 @@ static void break_up(struct dm_group *group)
             dm_unit_set_level(&member->unit, DM_LEVEL_OUT);
     }
     group->unit.level = DM_LEVEL_OUT;
-    dm_list_unlink(&group->unit.link);
+    dm_order_remove(&dm_space.order, &group->unit);
 }
 
 static void make_whole(struct dm_group *group)
 {
     DM_GROUP_EACH(member, group) {
         rank(&member->unit, DM_LEVEL_ACTIVE, group->unit.tier);
-        dm_list_unlink(&member->unit.link);
+        dm_order_remove(&dm_space.order, &member->unit);
     }
     group->piecewise = false;
     group->unit.level = DM_LEVEL_ACTIVE;
@@ -218,7 +222,7 @@ static void set_pools(struct dm_group *group, unsigned pools)
     if (group->unit.pools == pools)
         return;
     group->unit.pools = (uint8_t)pools;
-    dm_lru_place(&dm_space.lru, &group->unit);
+    dm_order_place(&dm_space.order, &group->unit);
 }
 
 struct dm_member *dm_member_new(struct dm_group *group, struct dm_extent *extent)
@@ -246,7 +250,7 @@ void dm_member_free(struct dm_member *member)
     dm_group_count(group, member->extent, -1);
     if (group->pool_bytes[pool] == 0)
         set_pools(group, group->unit.pools & ~(1U << pool));
-    dm_list_unlink(&member->unit.link);
+    dm_order_remove(&dm_space.order, &member->unit);
     dm_list_unlink(&member->in_group);
     dm_list_unlink(&member->in_extent);
     DM_DELETE(member);

@@ -66,4 +66,7 @@ void dm_unit_set_tier(struct dm_unit *unit, enum dm_tier tier);
 /* Makes it active, and the most recently used. */
 void dm_unit_use(struct dm_unit *unit);
 
+/* Its size, as the eviction order counts it. */
+size_t dm_unit_weight(const struct dm_unit *unit);
+
 #endif

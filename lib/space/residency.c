@@ -10,12 +10,12 @@
 
 struct dm_space dm_space;
 
-void dm_space_init(void)
+void dm_space_init(enum dm_eviction eviction)
 {
     memset(&dm_space, 0, sizeof dm_space);
     for (int queue = 0; queue < DM_QUEUES; queue++)
         dm_list_init(&dm_space.queues[queue]);
-    dm_lru_init(&dm_space.lru);
+    dm_order_init(&dm_space.order, eviction, dm_unit_weight);
     dm_trace_init();
 }
 

@@ -10,7 +10,7 @@
 
 #include "base/list.h"
 #include "base/tree.h"
-#include "policy/lru.h"
+#include "policy/order.h"
 #include "policy/progress.h"
 #include "space/trace.h"
 #include "store/checksum.h"
@@ -195,7 +195,7 @@ struct dm_block {
 struct dm_space {
     struct dm_tree extents, groups, blocks, holds, timers;
     struct dm_list queues[DM_QUEUES];
-    struct dm_lru lru;
+    struct dm_order order;
     size_t bytes[DM_PAGED_POOLS][DM_RESIDENCIES];
     size_t ram[DM_PAGED_POOLS]; /* of extents in place and of images */
     size_t soft_bytes;          /* kept, or coming, for soft locks */
@@ -209,7 +209,7 @@ struct dm_space {
 
 extern struct dm_space dm_space;
 
-void dm_space_init(void);
+void dm_space_init(enum dm_eviction eviction);
 
 #define DM_EXTENTS_EACH(extent) \
     DM_TREE_EACH(extent, &dm_space.extents, DM_EVERYWHERE, struct dm_extent)

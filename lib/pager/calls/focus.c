@@ -110,7 +110,7 @@ static void lose_focus(void)
     struct dm_search search = {DM_ALL_POOLS, 0,   DM_LEVEL_ACTIVE, DM_LEVEL_ACTIVE,
                                DM_TIER_SOFT, NULL};
     for (struct dm_unit *unit;
-         dm_focus_is_exclusive() && (unit = dm_lru_first(&dm_space.lru, &search)) != NULL;)
+         dm_focus_is_exclusive() && (unit = dm_order_first(&dm_space.order, &search)) != NULL;)
         dm_unit_set_level(unit, DM_LEVEL_COOLING);
 }
 

@@ -106,7 +106,7 @@ static void retire(struct dm_stream *stream)
             dm_unit_set_level(unit, DM_LEVEL_CLEANING);
             dm_nudge();
         }
-        dm_lru_place_first(&dm_space.lru, unit);
+        dm_order_place_first(&dm_space.order, unit);
     }
 }
 

@@ -96,16 +96,15 @@ static bool needs_write_back(const struct dm_unit *unit)
 
 static struct dm_unit *clean_instead(struct dm_unit *oldest)
 {
-    const struct dm_list *head = &dm_space.lru.lists[oldest->tier][oldest->level][oldest->pools];
-    struct dm_list *link = &oldest->link;
+    struct dm_unit *unit = oldest;
 
-    for (int tries = 0; tries <= LIKE_AGE && link != head; tries++, link = link->next) {
-        struct dm_unit *unit = DM_OWNER(link, struct dm_unit, link);
+    for (int tries = 0; tries <= LIKE_AGE && unit != NULL; tries++) {
         /* Each time that it is passed over, the dirty one falls further behind. */
         if (unit->used - oldest->used > (dm_space.now - oldest->used) / 4)
             break;
         if (!needs_write_back(unit) && !is_in_use(unit))
             return unit;
+        unit = dm_order_next(&dm_space.order, unit);
     }
     return oldest;
 }
@@ -114,11 +113,11 @@ static struct dm_unit *clean_instead(struct dm_unit *oldest)
 static struct dm_unit *first_to_go(struct dm_search search)
 {
     search.none_of = search.any_of == DM_ALL_POOLS ? assured_pools() : 0;
-    struct dm_unit *unit = dm_lru_first(&dm_space.lru, &search);
+    struct dm_unit *unit = dm_order_first(&dm_space.order, &search);
 
     if (unit == NULL && search.none_of != 0) {
         search.none_of = 0;
-        unit = dm_lru_first(&dm_space.lru, &search);
+        unit = dm_order_first(&dm_space.order, &search);
     }
     return unit;
 }

@@ -279,7 +279,7 @@ dmem_result dm_threads_start(bool child, struct dm_error *error)
 
 static void init_records(void)
 {
-    dm_space_init();
+    dm_space_init(dm_pager.settings.eviction);
     dm_files_init();
     dm_store_init(dm_pager.settings.store_dir);
     dm_frames_init();

@@ -1,6 +1,6 @@
 /* The order in which memory leaves. It decides only: no clock, lock or system call. */
-#ifndef DM_POLICY_LRU_H
-#define DM_POLICY_LRU_H
+#ifndef DM_POLICY_ORDER_H
+#define DM_POLICY_ORDER_H
 
 #include "base/list.h"
 
@@ -36,17 +36,37 @@ struct dm_unit {
     bool preserved; /* it comes back with the focus */
 };
 
-struct dm_lru {
+/* The bytes that a unit takes while it is in RAM. An estimate will do. */
+typedef size_t dm_unit_size(const struct dm_unit *unit);
+
+/* Its fields, and a unit's `link`, are private to order.c. */
+struct dm_order {
     struct dm_list lists[DM_TIERS][DM_LEVELS][DM_ALL_POOLS + 1]; /* oldest first; none for OUT */
+    enum dm_eviction eviction;
+    dm_unit_size *size_of;
 };
 
-void dm_lru_init(struct dm_lru *lru);
+void dm_order_init(struct dm_order *order, enum dm_eviction eviction, dm_unit_size *size_of);
 
-/* Puts a unit at the young end of the list that its fields call for. */
-void dm_lru_place(struct dm_lru *lru, struct dm_unit *unit);
+/* Of a new unit, or a copy of one: it has no place yet. */
+void dm_unit_init(struct dm_unit *unit);
 
-/* Moves a unit that is in a list to the old end of it. */
-void dm_lru_place_first(struct dm_lru *lru, struct dm_unit *unit);
+/* Notes a use. The caller then makes the unit active, and places it. */
+void dm_order_use(struct dm_order *order, struct dm_unit *unit, uint64_t now);
+
+/* Makes a unit the last to go among those with its tier, level and pools. */
+void dm_order_place(struct dm_order *order, struct dm_unit *unit);
+
+/* Makes a unit that is not out the first to go among them. */
+void dm_order_place_first(struct dm_order *order, struct dm_unit *unit);
+
+/* Places a copy of `model` next to it, if their pools are the same. */
+void dm_order_place_beside(struct dm_order *order, struct dm_unit *unit, struct dm_unit *model);
+
+void dm_order_remove(struct dm_order *order, struct dm_unit *unit);
+
+/* The next to go among those with the unit's tier, level and pools, or null. */
+struct dm_unit *dm_order_next(const struct dm_order *order, const struct dm_unit *unit);
 
 struct dm_search {
     unsigned any_of;  /* the unit has memory in one of these pools */
@@ -57,6 +77,6 @@ struct dm_search {
 };
 
 /* The unit that should go first: by tier, then by level, then by age. Null if there is none. */
-struct dm_unit *dm_lru_first(const struct dm_lru *lru, const struct dm_search *search);
+struct dm_unit *dm_order_first(const struct dm_order *order, const struct dm_search *search);
 
 #endif

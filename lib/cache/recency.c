@@ -1,4 +1,4 @@
-#include "cache/order.h"
+#include "cache/recency.h"
 
 #include "cache/visit.h"
 #include "os/sys.h"
@@ -72,7 +72,7 @@ static __attribute__((noinline)) void stamp_by_clock(struct dm_entry *entry)
     atomic_store_explicit(&entry->used_at, stamp_after_reading(tick), memory_order_relaxed);
 }
 
-void dm_order_stamp(struct dm_entry *entry)
+void dm_recency_stamp(struct dm_entry *entry)
 {
     if (mine.unclocked == 0) {
         stamp_by_clock(entry);
@@ -82,7 +82,7 @@ void dm_order_stamp(struct dm_entry *entry)
     }
 }
 
-void dm_order_renew(struct dm_entry *entry)
+void dm_recency_renew(struct dm_entry *entry)
 {
     atomic_store_explicit(&entry->used_at, stamp_after_reading((int64_t)dm_now()),
                           memory_order_relaxed);
@@ -96,19 +96,19 @@ static void enqueue(struct dm_queued **queue, struct dm_entry *entry)
     dm_queue_insert(queue, &entry->queued, atomic_load(&entry->used_at));
 }
 
-void dm_order_add(struct dm_entry *entry)
+void dm_recency_add(struct dm_entry *entry)
 {
-    dm_order_renew(entry);
+    dm_recency_renew(entry);
     entry->queued.link = NULL;
     enqueue(&order.main, entry);
 }
 
-void dm_order_remove(struct dm_entry *entry)
+void dm_recency_remove(struct dm_entry *entry)
 {
     dm_queue_remove(&entry->queued);
 }
 
-void dm_order_restore(struct dm_entry *entry)
+void dm_recency_restore(struct dm_entry *entry)
 {
     if ((atomic_load(&entry->state) & (DM_LIVE | DM_CLAIMED | DM_ASIDE)) != (DM_LIVE | DM_ASIDE))
         return;
@@ -116,14 +116,14 @@ void dm_order_restore(struct dm_entry *entry)
     enqueue(&order.main, entry);
 }
 
-void dm_order_make_oldest(struct dm_entry *entry)
+void dm_recency_make_oldest(struct dm_entry *entry)
 {
     atomic_store(&entry->used_at, --order.lowest);
     atomic_fetch_or(&entry->state, DM_ASIDE);
-    dm_order_restore(entry);
+    dm_recency_restore(entry);
 }
 
-bool dm_order_claim(struct dm_entry *entry)
+bool dm_recency_claim(struct dm_entry *entry)
 {
     bool visited = dm_is_visited(entry);
     uint64_t state = atomic_load(&entry->state);
@@ -160,11 +160,11 @@ static struct dm_entry *oldest(unsigned victims)
     return main == NULL || (dirty != NULL && dirty->queued.key < main->queued.key) ? dirty : main;
 }
 
-struct dm_entry *dm_order_claim_oldest(unsigned victims)
+struct dm_entry *dm_recency_claim_oldest(unsigned victims)
 {
     for (struct dm_entry *entry; (entry = oldest(victims)) != NULL;) {
         /* Only the claim makes it safe to read `dirty`. */
-        if (!dm_order_claim(entry))
+        if (!dm_recency_claim(entry))
             continue;
         bool can_flush = atomic_load(&entry->cache)->reclaim != NULL;
         if (!entry->block.dirty || (can_flush && (victims & DM_DIRTY_VICTIMS) != 0))
@@ -181,7 +181,7 @@ static uint64_t time_of(const struct dm_queued *queue)
     return queue != NULL ? (uint64_t)later(queue->key, 1) : DM_NEVER;
 }
 
-void dm_order_publish(void)
+void dm_recency_publish(void)
 {
     uint64_t time = dm_min(time_of(order.main), time_of(order.dirty));
 
@@ -190,11 +190,11 @@ void dm_order_publish(void)
     order.published = time;
 }
 
-uint64_t dm_order_publish_exactly(void)
+uint64_t dm_recency_publish_exactly(void)
 {
     uint64_t told = order.published;
 
     (void)oldest(DM_CLEAN_VICTIMS | DM_DIRTY_VICTIMS);
-    dm_order_publish();
+    dm_recency_publish();
     return dm_less(order.published, told);
 }
