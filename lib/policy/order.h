@@ -1,4 +1,15 @@
-/* The order in which memory leaves. It decides only: no clock, lock or system call. */
+/*
+ * The order in which memory leaves. It decides only: no clock, lock or system call.
+ *
+ * Units leave by rank, then by level, then by age. Under LRU each tier is one rank. The frequency
+ * order splits the plain tier in two, as LIRS does. A unit starts on probation. If it is evicted
+ * and soon needed again, it is protected: in free room, or in place of a protected unit that has
+ * lain untouched since before this one's last use. A scan or a loop displaces no unit that is in
+ * use, and so passes through probation alone. A unit keeps its history while it is out.
+ *
+ * As in ARC, the border moves: a miss that LRU would have avoided widens probation, and one that
+ * protection would have avoided narrows it. With no room for protected units, the order is LRU.
+ */
 #ifndef DM_POLICY_ORDER_H
 #define DM_POLICY_ORDER_H
 
@@ -17,6 +28,9 @@ enum dm_eviction { DM_EVICTION_LRU, DM_EVICTION_FREQUENCY };
 
 enum dm_tier { DM_TIER_PLAIN, DM_TIER_RECENT, DM_TIER_SOFT, DM_TIERS };
 
+/* The tiers above the plain one follow these. */
+enum { DM_RANK_PROBATION, DM_RANK_PROTECTED, DM_RANKS = DM_TIERS + 1 };
+
 /* Sets of the pools that are paged, a bit for each: data, code and file. */
 #define DM_PAGED_POOLS 3
 #define DM_ALL_POOLS 7U
@@ -24,7 +38,9 @@ enum dm_tier { DM_TIER_PLAIN, DM_TIER_RECENT, DM_TIER_SOFT, DM_TIERS };
 /* What leaves as one piece: a group, or one extent of a group that is paged by extent. */
 struct dm_unit {
     struct dm_list link;
+    size_t weight;       /* what the order has counted it as */
     uint64_t used;       /* when a use was last seen */
+    uint64_t left;       /* the order's `evicted` when it last left */
     uint64_t cooled;     /* when it last stopped being active */
     uint64_t safe_until; /* it was just loaded for `thread`, which needs time to run */
     uint32_t thread;
@@ -34,14 +50,20 @@ struct dm_unit {
     bool whole;     /* it is a group */
     bool departing; /* it is out, and that has not been counted as an eviction yet */
     bool preserved; /* it comes back with the focus */
+    bool is_protected : 1;
+    bool counted_active : 1;
+    uint8_t counted_rank;
 };
 
 /* The bytes that a unit takes while it is in RAM. An estimate will do. */
 typedef size_t dm_unit_size(const struct dm_unit *unit);
 
-/* Its fields, and a unit's `link`, are private to order.c. */
+/* Only order.c changes it, or a unit's `link`, `weight`, `used` and rank. */
 struct dm_order {
-    struct dm_list lists[DM_TIERS][DM_LEVELS][DM_ALL_POOLS + 1]; /* oldest first; none for OUT */
+    struct dm_list lists[DM_RANKS][DM_LEVELS][DM_ALL_POOLS + 1]; /* oldest first; none for OUT */
+    size_t bytes[DM_RANKS][2];                                   /* cooling, and active */
+    size_t widened;   /* how much wider probation is than at its least */
+    uint64_t evicted; /* bytes, ever */
     enum dm_eviction eviction;
     dm_unit_size *size_of;
 };
@@ -76,7 +98,7 @@ struct dm_search {
     bool (*exempt)(const struct dm_unit *unit); /* may be null */
 };
 
-/* The unit that should go first: by tier, then by level, then by age. Null if there is none. */
+/* The unit that should go first, or cool first if only active ones are sought. It may be null. */
 struct dm_unit *dm_order_first(const struct dm_order *order, const struct dm_search *search);
 
 #endif
