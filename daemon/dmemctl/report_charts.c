@@ -125,7 +125,7 @@ void dm_draw_curve(FILE *out, const struct dm_curve *curve, const struct dm_summ
         if (point.size == summary->limit) {
             legend(out, 3, "d", "counted in this run");
             dot(out, "d", 7, x, BOTTOM - height_of((double)summary->costs.reloads, top),
-                (struct dm_outcome){point.size, summary->costs.reloads, 0});
+                (struct dm_outcome){.size = point.size, .reloads = summary->costs.reloads});
         }
         dot(out, colour, 4, x, BOTTOM - height_of((double)point.reloads, top), point);
         if (i % (curve->count / 15 + 1) == 0)

@@ -42,7 +42,12 @@ bool dm_predict(struct dm_curve *curve, const struct dm_summary *summary, struct
 
     *curve = (struct dm_curve){0};
     choose_sizes(curve, summary);
-    if (!dm_replay(trace, curve->points, curve->count))
+    for (size_t i = 0; i < curve->count; i++)
+        curve->points[i].eviction = summary->eviction;
+    for (size_t i = 0; i < DM_COUNT(curve->orders); i++)
+        curve->orders[i] = (struct dm_outcome){.size = summary->limit, .eviction = i};
+    if (!dm_replay(trace, curve->points, curve->count) ||
+        !dm_replay(trace, curve->orders, DM_COUNT(curve->orders)))
         return false;
     if (summary->costs.loaded != 0)
         curve->cost = (double)summary->load_stalled / (double)summary->costs.loaded;

@@ -76,6 +76,7 @@ bool dm_write_html(FILE *out, struct dm_report *report)
         dm_draw_histogram(out, &report->summary);
     }
     dm_tell_groups(&medium, report);
+    dm_tell_settings(&medium, report);
     dm_tell_prediction(&medium, report);
     fputs("</html>\n", out);
     return true;

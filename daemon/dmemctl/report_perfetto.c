@@ -47,8 +47,10 @@ static void write_memory(const struct export *export, const struct dm_event *eve
     begin(export, 'C', event->time, 0);
     fprintf(export->out,
             ",\"name\":\"bytes\",\"args\":{\"limit\":%" PRIu64 ",\"resident\":%" PRIu64
-            ",\"filled\":%" PRIu64 ",\"cache\":%" PRIu64 "}}",
-            event->memory.limit, event->memory.resident, event->memory.filled, event->memory.cache);
+            ",\"filled\":%" PRIu64 ",\"cache\":%" PRIu64 ",\"stored\":%" PRIu64
+            ",\"ram_store\":%" PRIu64 "}}",
+            event->memory.limit, event->memory.resident, event->memory.filled, event->memory.cache,
+            event->memory.stored, event->memory.ram_store);
 }
 
 static void write_unit(const struct export *export, const struct dm_event *event, const char *what)
@@ -86,6 +88,16 @@ static void write_stall(struct export *export, const struct dm_event *event)
     }
 }
 
+static void write_stay(struct export *export, const struct dm_event *event)
+{
+    begin(export, 'i', event->time, 0);
+    name(export, "stay", event->group);
+    fprintf(export->out,
+            ",\"s\":\"p\",\"args\":{\"touched\":%" PRIu64 ",\"filled\":%" PRIu64
+            ",\"read\":%" PRIu64 "}}",
+            event->stay.touched, event->stay.filled, event->stay.read);
+}
+
 static void forget(struct export *export, struct group *group)
 {
     if (group == NULL)
@@ -112,6 +124,8 @@ static void visit(void *state, const struct dm_event *event)
         write_memory(export, event);
     } else if (event->type == DM_RECORD_STALL) {
         write_stall(export, event);
+    } else if (event->type == DM_RECORD_STAY) {
+        write_stay(export, event);
     } else if (event->type < DM_COUNT(verbs) && verbs[event->type] != NULL) {
         write_unit(export, event, verbs[event->type]);
     }

@@ -17,9 +17,9 @@
 
 /* How many numbers this release knows of in each type, with the time. */
 static const uint8_t known_numbers[] = {
-    [DM_RECORD_START] = 3, [DM_RECORD_END] = 1,     [DM_RECORD_MEMORY] = 5, [DM_RECORD_NAME] = 3,
+    [DM_RECORD_START] = 3, [DM_RECORD_END] = 1,     [DM_RECORD_MEMORY] = 8, [DM_RECORD_NAME] = 3,
     [DM_RECORD_SIZE] = 5,  [DM_RECORD_DESTROY] = 2, [DM_RECORD_USE] = 5,    [DM_RECORD_COOL] = 5,
-    [DM_RECORD_LOAD] = 5,  [DM_RECORD_EVICT] = 6,   [DM_RECORD_STALL] = 6};
+    [DM_RECORD_LOAD] = 5,  [DM_RECORD_EVICT] = 6,   [DM_RECORD_STALL] = 6,  [DM_RECORD_STAY] = 5};
 
 struct reading {
     struct dm_trace *trace;

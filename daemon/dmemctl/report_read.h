@@ -6,7 +6,7 @@
 
 #include <stdio.h>
 
-#define DM_EVENT_NUMBERS 6
+#define DM_EVENT_NUMBERS 8
 
 /* A record of a known type. Numbers that it lacks are 0, and none is near overflow. */
 struct dm_event {
@@ -20,7 +20,7 @@ struct dm_event {
                     uint64_t process, date;
                 } start;
                 struct {
-                    uint64_t limit, resident, filled, cache;
+                    uint64_t limit, resident, filled, cache, stored, ram_store, eviction;
                 } memory;
                 struct {
                     uint64_t group;
@@ -35,6 +35,9 @@ struct dm_event {
                         struct {
                             uint64_t start, duration, thread, cause;
                         } stall;
+                        struct {
+                            uint64_t touched, filled, read;
+                        } stay;
                     };
                 };
             };

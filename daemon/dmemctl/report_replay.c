@@ -1,22 +1,18 @@
 #include "dmemctl/report_replay.h"
 
-#include "base/list.h"
 #include "dmemctl/report_memory.h"
+#include "dmemctl/report_model.h"
 
-/* A set of sizes, a bit for each. */
-typedef uint64_t size_set;
+/* One reading of the trace serves this many models. More would take more memory for each unit. */
+#define MODELS 8
 
-#define SIZES_EACH(i, set)                                                 \
-    for (size_set i##_left = (set), i;                                     \
-         i##_left != 0 && (i = (size_set)__builtin_ctzll(i##_left), true); \
-         i##_left &= i##_left - 1)
+#define MODELS_EACH(i, replay) for (size_t i = 0; i < (replay)->count; i++)
 
 /* A whole group, which has all addresses, or a piece of one. */
 struct unit {
     struct dm_node node;
-    struct dm_list age; /* in no list while it is locked, or was evicted on request */
     uint64_t bytes;
-    size_set resident;
+    struct dm_model_unit in[MODELS];
 };
 
 struct group {
@@ -27,74 +23,67 @@ struct group {
 
 struct replay {
     struct dm_tree groups;
-    struct dm_list order; /* oldest first */
+    struct dm_model models[MODELS];
     struct dm_outcome *outcomes;
-    size_set all;
-    uint64_t bytes[DM_SIZES_MAX];
-    struct dm_list *oldest[DM_SIZES_MAX]; /* that is resident; the list's head if none is */
+    size_t count;
 };
 
-static void take_out_of_order(struct replay *replay, struct unit *unit)
+static struct unit *add_unit(struct replay *replay, struct group *group, struct dm_range range)
 {
-    SIZES_EACH(i, unit->resident) {
-        if (replay->oldest[i] == &unit->age)
-            replay->oldest[i] = unit->age.next;
-    }
-    dm_list_unlink(&unit->age);
-}
+    struct unit *unit = dm_report_take(sizeof *unit);
 
-/* The youngest stays, even if it is too large. */
-static void make_room(struct replay *replay, size_set sizes)
-{
-    SIZES_EACH(i, sizes) {
-        while (replay->bytes[i] > replay->outcomes[i].size && replay->oldest[i] != &replay->order &&
-               replay->oldest[i] != replay->order.prev) {
-            struct unit *unit = DM_OWNER(replay->oldest[i], struct unit, age);
-            unit->resident &= ~((size_set)1 << i);
-            replay->bytes[i] -= unit->bytes;
-            replay->oldest[i] = unit->age.next;
-        }
+    MODELS_EACH(i, replay)
+    {
+        dm_model_add(&replay->models[i], &unit->in[i]);
     }
+    dm_tree_insert(&group->units, &unit->node, range);
+    return unit;
 }
 
 static void resize(struct replay *replay, struct unit *unit, uint64_t bytes)
 {
-    if (bytes == unit->bytes)
-        return;
-    SIZES_EACH(i, unit->resident) {
-        replay->bytes[i] += bytes - unit->bytes;
-    }
     unit->bytes = bytes;
+    MODELS_EACH(i, replay)
+    {
+        dm_model_resize(&replay->models[i], &unit->in[i], bytes);
+    }
 }
 
 static void evict(struct replay *replay, struct unit *unit)
 {
-    take_out_of_order(replay, unit);
-    SIZES_EACH(i, unit->resident) {
-        replay->bytes[i] -= unit->bytes;
+    MODELS_EACH(i, replay)
+    {
+        dm_model_evict(&replay->models[i], &unit->in[i]);
     }
-    unit->resident = 0;
 }
 
 static void remove_unit(struct replay *replay, struct group *group, struct unit *unit)
 {
-    evict(replay, unit);
+    MODELS_EACH(i, replay)
+    {
+        dm_model_remove(&replay->models[i], &unit->in[i]);
+    }
     dm_report_drop(&group->units, &unit->node);
 }
 
-/* Makes it resident at every size, and the youngest. */
 static void admit(struct replay *replay, const struct group *group, struct unit *unit)
 {
-    take_out_of_order(replay, unit);
-    if (!group->locked)
-        dm_list_put_last(&replay->order, &unit->age);
-    SIZES_EACH(i, replay->all) {
-        replay->bytes[i] += unit->resident >> i & 1 ? 0 : unit->bytes;
-        if (replay->oldest[i] == &replay->order && !group->locked)
-            replay->oldest[i] = &unit->age;
+    MODELS_EACH(i, replay)
+    {
+        dm_model_use(&replay->models[i], &unit->in[i], group->locked);
     }
-    unit->resident = replay->all;
-    make_room(replay, replay->all);
+}
+
+/* The models in which it is out of RAM, a bit for each. */
+static unsigned absences(const struct replay *replay, const struct unit *unit)
+{
+    unsigned models = 0;
+
+    MODELS_EACH(i, replay)
+    {
+        models |= (unsigned)(unit->in[i].unit.level == DM_LEVEL_OUT) << i;
+    }
+    return models;
 }
 
 static bool is_within(const struct unit *unit, struct dm_range range)
@@ -104,12 +93,12 @@ static bool is_within(const struct unit *unit, struct dm_range range)
 
 /*
  * Groups are broken up and made whole, and pieces are split and joined. So a unit's bytes are taken
- * from whichever units had them. Returns the sizes at which some of them were not resident.
+ * from whichever units had them. Returns the models in which some of them were not resident.
  */
-static size_set gather(struct replay *replay, struct group *group, struct dm_range range,
+static unsigned gather(struct replay *replay, struct group *group, struct dm_range range,
                        uint64_t bytes, struct unit **same)
 {
-    size_set missing = 0;
+    unsigned missing = 0;
     struct unit *rest = NULL;
 
     DM_TREE_EACH(unit, &group->units, range, struct unit) {
@@ -117,7 +106,7 @@ static size_set gather(struct replay *replay, struct group *group, struct dm_ran
             rest = unit;
             continue;
         }
-        missing |= unit->bytes != 0 ? ~unit->resident : 0;
+        missing |= unit->bytes != 0 ? absences(replay, unit) : 0;
         bytes = dm_less(bytes, unit->bytes);
         if (dm_node_size(&unit->node) == range.end - range.start)
             *same = unit;
@@ -125,29 +114,29 @@ static size_set gather(struct replay *replay, struct group *group, struct dm_ran
             remove_unit(replay, group, unit);
     }
     if (rest != NULL && bytes != 0) {
-        missing |= ~rest->resident;
+        missing |= absences(replay, rest);
         resize(replay, rest, dm_less(rest->bytes, bytes));
         if (rest->bytes == 0)
             remove_unit(replay, group, rest);
     }
-    return missing & replay->all;
+    return missing;
 }
 
 static void use(struct replay *replay, struct group *group, const struct dm_event *event)
 {
     struct dm_range range = dm_event_range(event);
     struct unit *unit = NULL;
-    size_set missing = gather(replay, group, range, event->unit.bytes, &unit);
+    unsigned missing = gather(replay, group, range, event->unit.bytes, &unit);
 
-    SIZES_EACH(i, event->unit.bytes != 0 ? missing : 0) {
+    MODELS_EACH(i, replay)
+    {
+        if (event->unit.bytes == 0 || (missing >> i & 1) == 0)
+            continue;
         replay->outcomes[i].reloads++;
         replay->outcomes[i].reloaded += event->unit.bytes;
     }
-    if (unit == NULL) {
-        unit = dm_report_take(sizeof *unit);
-        dm_list_init(&unit->age);
-        dm_tree_insert(&group->units, &unit->node, range);
-    }
+    if (unit == NULL)
+        unit = add_unit(replay, group, range);
     resize(replay, unit, event->unit.length != 0 ? event->unit.length : event->unit.bytes);
     admit(replay, group, unit);
 }
@@ -164,7 +153,6 @@ static void change(struct replay *replay, struct group *group, const struct dm_e
     resize(replay, whole, event->size.filled);
     if (was_locked != group->locked)
         admit(replay, group, whole);
-    make_room(replay, whole->resident);
 }
 
 static void remove_group(struct replay *replay, struct group *group)
@@ -202,18 +190,26 @@ static void visit(void *state, const struct dm_event *event)
         remove_group(replay, group);
 }
 
-bool dm_replay(struct dm_trace *trace, struct dm_outcome *outcomes, size_t count)
+static bool replay_together(struct dm_trace *trace, struct dm_outcome *outcomes, size_t count)
 {
-    struct replay replay = {.outcomes = outcomes};
+    struct replay replay = {.outcomes = outcomes, .count = count};
 
-    dm_list_init(&replay.order);
-    for (size_t i = 0; i < count; i++) {
-        replay.all |= (size_set)1 << i;
-        replay.oldest[i] = &replay.order;
+    MODELS_EACH(i, &replay)
+    {
+        dm_model_init(&replay.models[i], outcomes[i].eviction, outcomes[i].size);
     }
 
     bool read = dm_trace_read(trace, visit, &replay);
     DM_TREE_EACH(group, &replay.groups, DM_EVERYWHERE, struct group)
         remove_group(&replay, group);
+    return read;
+}
+
+bool dm_replay(struct dm_trace *trace, struct dm_outcome *outcomes, size_t count)
+{
+    bool read = true;
+
+    for (size_t done = 0; read && done < count; done += MODELS)
+        read = replay_together(trace, outcomes + done, dm_min(count - done, MODELS));
     return read;
 }

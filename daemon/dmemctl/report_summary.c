@@ -201,12 +201,28 @@ static void note_stall(struct dm_summary *summary, struct dm_group_summary *grou
     if (event->stall.cause != DM_STALL_LOAD)
         return;
     summary->load_stalled += event->stall.duration;
+    group->stay_faults++;
+    group->stay_stalled += event->stall.duration;
     for (size_t i = 0; i < DM_RECENT_LOADS; i++) {
         if (summary->recent[i].group == event->group) {
             summary->recent[i].time = event->time;
             break;
         }
     }
+}
+
+static void note_stay(struct dm_stays *stays, struct dm_group_summary *group,
+                      const struct dm_event *event)
+{
+    if (event->stay.read != 0) {
+        stays->count++;
+        stays->touched += event->stay.touched;
+        stays->filled += event->stay.filled;
+        stays->read += event->stay.read;
+        stays->faults += group->stay_faults;
+        stays->stalled += group->stay_stalled;
+    }
+    group->stay_faults = group->stay_stalled = 0;
 }
 
 static void note_memory(struct dm_summary *summary, const struct dm_event *event)
@@ -219,6 +235,10 @@ static void note_memory(struct dm_summary *summary, const struct dm_event *event
     summary->peak_resident = dm_max(summary->peak_resident, event->memory.resident);
     summary->peak_filled = dm_max(summary->peak_filled, event->memory.filled);
     summary->peak_cache = dm_max(summary->peak_cache, event->memory.cache);
+    summary->peak_stored = dm_max(summary->peak_stored, event->memory.stored);
+    summary->peak_ram_store = dm_max(summary->peak_ram_store, event->memory.ram_store);
+    summary->eviction =
+        event->memory.eviction == DM_EVICTION_FREQUENCY ? DM_EVICTION_FREQUENCY : DM_EVICTION_LRU;
     summary->unwatched = dm_max(summary->unwatched, in_place);
 }
 
@@ -239,6 +259,8 @@ static void note_group_event(struct dm_summary *summary, const struct dm_event *
         note_eviction(summary, group, event);
     } else if (event->type == DM_RECORD_STALL) {
         note_stall(summary, group, event);
+    } else if (event->type == DM_RECORD_STAY) {
+        note_stay(&summary->stays, group, event);
     }
 }
 

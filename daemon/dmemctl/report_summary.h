@@ -4,6 +4,7 @@
 
 #include "base/tree.h"
 #include "dmemctl/report_read.h"
+#include "policy/order.h"
 
 /* The length of each list. */
 #define DM_REPORT_ROWS 10
@@ -21,6 +22,13 @@ struct dm_costs {
     uint64_t stalled, longest; /* times */
 };
 
+/* Sums over the stays of adaptive groups that began with a load. */
+struct dm_stays {
+    uint64_t count;
+    uint64_t touched, filled, read; /* bytes */
+    uint64_t faults, stalled;       /* that waited for storage */
+};
+
 /* A group with a higher handle that was loaded around the time of `count` loads of this one. */
 struct dm_partner {
     uint64_t group, count, last_load;
@@ -33,6 +41,7 @@ struct dm_group_summary {
     uint64_t largest;
     uint64_t evicted_at, away; /* `away` sums the times from an eviction to the next reload */
     struct dm_tree evicted;    /* the addresses that have ever been */
+    uint64_t stay_faults, stay_stalled; /* in the present stay */
     struct dm_partner partners[DM_PARTNERS];
     bool of_map, destroyed;
 };
@@ -56,7 +65,9 @@ struct dm_summary {
 
     uint64_t limit; /* the one in force at the end */
     bool limit_varied;
-    uint64_t peak_resident, peak_filled, peak_cache;
+    uint64_t peak_resident, peak_filled, peak_cache, peak_stored, peak_ram_store;
+    enum dm_eviction eviction;
+    struct dm_stays stays;
     uint64_t unwatched; /* the most that was ever in place, where uses are not seen */
 
     struct dm_ranking costliest, reloaded;

@@ -37,6 +37,7 @@ void dm_write_text(FILE *out, const struct dm_report *report)
 
     dm_tell_overview(&medium, report);
     dm_tell_groups(&medium, report);
+    dm_tell_settings(&medium, report);
     dm_tell_prediction(&medium, report);
     if (report->summary.uses != 0)
         fputc('\n', out);

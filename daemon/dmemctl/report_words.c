@@ -9,6 +9,12 @@
 #define HEADER(medium, ...) (medium)->row((medium)->out, true, CELLS(__VA_ARGS__))
 #define ROW(medium, ...) (medium)->row((medium)->out, false, CELLS(__VA_ARGS__))
 
+/* A setting is worth changing if that saves this much. */
+#define WORTHWHILE_PERCENT 5
+
+/* What a fault costs, in bytes read. */
+#define FAULT_BYTES (32 * 4096.0)
+
 #define SIZE(bytes) dm_size_label(bytes).text
 #define TIME(nanoseconds) dm_time_label((double)(nanoseconds)).text
 #define NUMBER(count) dm_count_label(count).text
@@ -52,6 +58,9 @@ void dm_tell_overview(const struct dm_medium *medium, const struct dm_report *re
     say(medium, "Stalls: %s, of %s in all and %s at most. Loads caused %s of that.",
         NUMBER(costs->stalls), TIME(costs->stalled), TIME(costs->longest),
         TIME(summary->load_stalled));
+    if (summary->peak_stored + summary->peak_ram_store != 0)
+        say(medium, "Evicted pages took up to %s on the disk and %s in the RAM store.",
+            SIZE(summary->peak_stored), SIZE(summary->peak_ram_store));
     if (!report->trace.complete)
         say(medium, "The trace is cut short: the program crashed, is still running, or could not "
                     "write more. This is the part that is there.");
@@ -118,6 +127,86 @@ void dm_tell_groups(const struct dm_medium *medium, const struct dm_report *repo
     tell_costliest(medium, &report->summary.costliest);
     tell_reloaded(medium, &report->summary.reloaded);
     tell_pairs(medium, &report->summary);
+}
+
+static double percent_saved(double before, double after)
+{
+    return before > after ? 100 * (before - after) / before : 0;
+}
+
+static void tell_order(const struct dm_medium *medium, const struct dm_report *report)
+{
+    static const char *const names[] = {
+        [DM_EVICTION_LRU] = "lru", [DM_EVICTION_FREQUENCY] = "frequency"};
+    const struct dm_curve *curve = &report->curve;
+    enum dm_eviction traced = report->summary.eviction;
+    enum dm_eviction other = traced == DM_EVICTION_LRU ? DM_EVICTION_FREQUENCY : DM_EVICTION_LRU;
+
+    medium->heading(medium->out, "Eviction order");
+    HEADER(medium, "RELOADS", "RELOADED", "STALLED", "ORDER");
+    for (size_t i = 0; i < DM_COUNT(names); i++) {
+        const struct dm_outcome *order = &curve->orders[i];
+        ROW(medium, NUMBER(order->reloads), SIZE(order->reloaded),
+            curve->cost > 0 ? TIME((double)order->reloaded * curve->cost) : "-", names[i]);
+    }
+    end_table(medium);
+
+    double saved = percent_saved((double)curve->orders[traced].reloaded,
+                                 (double)curve->orders[other].reloaded);
+    if (saved >= WORTHWHILE_PERCENT)
+        say(medium, "Set DMEM_EVICTION=%s: it would reload %.0f%% less at %s.", names[other], saved,
+            SIZE(report->summary.limit));
+    else
+        say(medium, "Keep DMEM_EVICTION=%s.", names[traced]);
+}
+
+/* Whole loading shows no use of single pages, so only the best case can be told. */
+static void tell_adaptive_bound(const struct dm_medium *medium, const struct dm_summary *summary)
+{
+    double loads = (double)summary->costs.loads;
+    double saved = percent_saved((double)summary->costs.loaded + loads * FAULT_BYTES,
+                                 loads * (FAULT_BYTES + 4096));
+
+    say(medium,
+        "Adaptive loading could save at most %.0f%% of the %s that loads stalled. It gains if a "
+        "group is used in the same part each time, or in under %.0f%% of its pages otherwise. This "
+        "trace does not show pages: to find out, trace again with DMEM_LOADING=adaptive.",
+        saved, TIME(summary->load_stalled), 100 * 4096 / (FAULT_BYTES + 4096));
+}
+
+static void tell_stays(const struct dm_medium *medium, const struct dm_stays *stays)
+{
+    double adaptive = (double)stays->read + (double)stays->faults * FAULT_BYTES;
+    double whole = (double)stays->filled + (double)stays->count * FAULT_BYTES;
+
+    HEADER(medium, "FAULTS", "READ", "STALLED", "LOADING");
+    ROW(medium, NUMBER(stays->count), SIZE(stays->filled),
+        TIME((double)stays->stalled * whole / adaptive), "whole");
+    ROW(medium, NUMBER(stays->faults), SIZE(stays->read), TIME(stays->stalled), "adaptive");
+    end_table(medium);
+    say(medium, "Between a load and the next eviction, %.0f%% of an adaptive group was touched.",
+        100 - percent_saved((double)stays->filled, (double)stays->touched));
+    if (percent_saved(adaptive, whole) >= WORTHWHILE_PERCENT)
+        say(medium, "Load these groups whole: that would stall %.0f%% less.",
+            percent_saved(adaptive, whole));
+    else
+        say(medium, "Keep adaptive loading: it stalls %.0f%% less.",
+            percent_saved(whole, adaptive));
+}
+
+void dm_tell_settings(const struct dm_medium *medium, const struct dm_report *report)
+{
+    const struct dm_summary *summary = &report->summary;
+
+    if (summary->uses != 0 && summary->limit < summary->peak_filled)
+        tell_order(medium, report);
+    if (summary->stays.count + summary->costs.loads == 0)
+        return;
+    medium->heading(medium->out, "Loading");
+    if (summary->stays.count != 0)
+        tell_stays(medium, &summary->stays);
+    else
+        tell_adaptive_bound(medium, summary);
 }
 
 static const char *remark(const struct dm_report *report, size_t i)

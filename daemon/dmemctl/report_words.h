@@ -23,6 +23,7 @@ struct dm_medium {
 void dm_tell_overview(const struct dm_medium *medium, const struct dm_report *report);
 void dm_tell_groups(const struct dm_medium *medium, const struct dm_report *report);
 void dm_tell_prediction(const struct dm_medium *medium, const struct dm_report *report);
+void dm_tell_settings(const struct dm_medium *medium, const struct dm_report *report);
 void dm_tell_advice(const struct dm_medium *medium, const struct dm_report *report);
 
 #endif

@@ -31,7 +31,7 @@ struct dm_trace_chunk {
 enum dm_record_type {
     DM_RECORD_START = 1,   /* process, Unix time in seconds; the program's name */
     DM_RECORD_END = 2,     /* nothing */
-    DM_RECORD_MEMORY = 3,  /* limit, resident, filled, cache */
+    DM_RECORD_MEMORY = 3,  /* limit, resident, filled, cache, stored, RAM store, order */
     DM_RECORD_NAME = 4,    /* group, whether it is a map's own; the name */
     DM_RECORD_SIZE = 5,    /* group, filled, resident, whether it is locked */
     DM_RECORD_DESTROY = 6, /* group */
@@ -39,7 +39,8 @@ enum dm_record_type {
     DM_RECORD_COOL = 8,    /* the same */
     DM_RECORD_LOAD = 9,    /* the same */
     DM_RECORD_EVICT = 10,  /* the same, then whether it was for lack of room */
-    DM_RECORD_STALL = 11   /* group, start, duration, thread, cause */
+    DM_RECORD_STALL = 11,  /* group, start, duration, thread, cause */
+    DM_RECORD_STAY = 12    /* group, bytes touched, filled, bytes read */
 };
 
 enum dm_stall_cause { DM_STALL_LOAD = 0, DM_STALL_COOLING = 1, DM_STALL_FIRST_TOUCH = 2 };

@@ -16,7 +16,7 @@ static struct {
     uint32_t epoch;
     bool gap;
 
-    uint64_t memory[4]; /* as last recorded */
+    uint64_t memory[7]; /* as last recorded */
     uint64_t use[4], used;
 } trace;
 
@@ -135,6 +135,16 @@ void dm_trace_unit(enum dm_record_type type, const struct dm_unit *unit)
     put(type, numbers, DM_COUNT(numbers), NULL);
 }
 
+void dm_trace_stay(struct dm_group *group, size_t touched_bytes, size_t read_bytes)
+{
+    if (!dm_recording)
+        return;
+
+    uint64_t numbers[] = {group->node.start, touched_bytes, dm_group_filled(group), read_bytes};
+    introduce(group);
+    put(DM_RECORD_STAY, numbers, DM_COUNT(numbers), NULL);
+}
+
 void dm_trace_rank(const struct dm_unit *unit, const struct dm_unit *before)
 {
     if (before->tier != unit->tier)
@@ -184,8 +194,13 @@ bool dm_trace_waited(struct dm_wait *wait, uint32_t thread, bool over)
 
 void dm_trace_settle(size_t limit, size_t cache)
 {
-    uint64_t memory[] = {limit, dm_space_sum(DM_ALL_POOLS, DM_KEPT, DM_STUCK),
-                         dm_space_sum(DM_ALL_POOLS, DM_STORED, DM_STUCK), cache};
+    uint64_t memory[] = {limit,
+                         dm_space_sum(DM_ALL_POOLS, DM_KEPT, DM_STUCK),
+                         dm_space_sum(DM_ALL_POOLS, DM_STORED, DM_STUCK),
+                         cache,
+                         0,
+                         0,
+                         dm_space.order.eviction};
 
     DM_LIST_EACH(group, &trace.changed, struct dm_group, traced.changed) {
         dm_list_unlink(&group->traced.changed);

@@ -35,6 +35,9 @@ void dm_trace_change(struct dm_group *group);
 /* A use, a cooling, a load or an eviction. */
 void dm_trace_unit(enum dm_record_type type, const struct dm_unit *unit);
 
+/* An adaptive group has left RAM. Since it came, this much was touched, and this much read. */
+void dm_trace_stay(struct dm_group *group, size_t touched_bytes, size_t read_bytes);
+
 /* Its level or its tier has changed. */
 void dm_trace_rank(const struct dm_unit *unit, const struct dm_unit *before);
 

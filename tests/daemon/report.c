@@ -107,6 +107,45 @@ Test(report, finds_groups_that_load_together_among_many_that_come_and_go)
     CHECK_CONTAINS(report(0, end_chunk(0)), "GROUPS\n        5        5  group 1 + group 2\nMake");
 }
 
+static const char *report_ring(uint64_t order)
+{
+    begin_trace();
+    RECORD(DM_RECORD_MEMORY, 0, 16 * MIB, 16 * MIB, 20 * MIB, 0, 3 * MIB, MIB, order);
+    for (uint64_t use = 0; use < 420; use++)
+        RECORD(DM_RECORD_USE, 0, use % 20 + 1, MIB);
+    return report(0, end_chunk(0));
+}
+
+Test(report, names_the_better_order)
+{
+    const char *text = report_ring(0);
+
+    CHECK_CONTAINS(text, "400  400 MiB        -  lru\n");
+    CHECK_CONTAINS(text, "Set DMEM_EVICTION=frequency: it would reload 6");
+    CHECK_CONTAINS(text, "up to 3.0 MiB on the disk and 1.0 MiB in the RAM store");
+    CHECK_CONTAINS(read_text("page"), "Set DMEM_EVICTION=frequency");
+    CHECK_CONTAINS(report_ring(1), "Keep DMEM_EVICTION=frequency.");
+}
+
+/* A group of 4 MiB is loaded in `faults` steps of `step` bytes, each of which stalls for 1 ms. */
+static const char *report_stay(uint64_t faults, uint64_t step, bool adaptive)
+{
+    begin_trace();
+    RECORD(DM_RECORD_LOAD, 0, 1, faults * step);
+    for (uint64_t fault = 0; fault < faults; fault++)
+        RECORD(DM_RECORD_STALL, 0, 1, 0, DM_MILLISECOND, 0, DM_STALL_LOAD);
+    if (adaptive)
+        RECORD(DM_RECORD_STAY, 0, 1, faults * step, 4 * MIB, faults * step);
+    return report(0, end_chunk(0));
+}
+
+Test(report, names_the_better_loading)
+{
+    CHECK_CONTAINS(report_stay(1, 4 * MIB, false), "could save at most 97% of the 1.0 ms");
+    CHECK_CONTAINS(report_stay(4, 4 * KIB, true), "Keep adaptive loading: it stalls 88% less.");
+    CHECK_CONTAINS(report_stay(32, 128 * KIB, true), "whole: that would stall 48% less.");
+}
+
 Test(report, skips_what_a_later_release_adds)
 {
     (void)write_cycle();
