@@ -46,7 +46,7 @@ static dmem_result start_thread(struct dm_error *error)
 {
     if (atomic_load(&dm_cache_running) || atomic_exchange(&dm_cache_running, true))
         return DMEM_OK;
-    int result = dm_thread_start(&shrinker, "dmem-cache", shrink_on_demand, NULL);
+    int result = dm_thread_start_for_callbacks(&shrinker, "dmem-cache", shrink_on_demand, NULL);
     if (result == 0)
         return DMEM_OK;
     atomic_store(&dm_cache_running, false);

@@ -1,12 +1,16 @@
 #include "os/descriptors.h"
 
 #include "os/sys.h"
+#include "os/thread.h"
 
+#include <fcntl.h>
 #include <limits.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define CLOSE_UNSHARE 2
+#define PIDFD_OF_THREAD O_EXCL
 #define SOCKET_TYPE (SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK)
 
 union control {
@@ -28,15 +32,38 @@ long dm_descriptors_go_private(int (*next_kept)(int from))
             break;
         from = kept + 1;
     }
+    dm_thread_set_runtime_table(result == 0);
     return result;
+}
+
+int dm_descriptor_take(int thread, int fd)
+{
+    if (dm_sys_is_filtered())
+        return -EPERM;
+
+    int owner = (int)dm_sys(pidfd_open, thread, PIDFD_OF_THREAD);
+    if (owner == -EINVAL)
+        owner = (int)dm_sys(pidfd_open, getpid(), 0);
+    int copy = owner < 0 ? owner : (int)dm_sys(pidfd_getfd, owner, fd, 0);
+    dm_close(&owner);
+    return copy;
+}
+
+static uint64_t inode_of(int fd)
+{
+    struct stat status;
+
+    return fd >= 0 && fstat(fd, &status) == 0 ? status.st_ino : 0;
 }
 
 long dm_handover_listen(struct dm_handover *handover)
 {
     int fd = (int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0);
 
-    *handover = (struct dm_handover){
-        .pid = getpid(), .size = sizeof handover->address, .address.sun_family = AF_UNIX};
+    *handover = (struct dm_handover){.pid = getpid(),
+                                     .thread = gettid(),
+                                     .size = sizeof handover->address,
+                                     .address.sun_family = AF_UNIX};
     /* With no name given, the kernel picks an abstract one. */
     long result = fd < 0 ? fd : dm_sys(bind, fd, &handover->address, sizeof(sa_family_t));
     if (result == 0)
@@ -46,7 +73,15 @@ long dm_handover_listen(struct dm_handover *handover)
     if (result < 0)
         dm_close(&fd);
     handover->listener = fd;
+    handover->spare = fd < 0 ? -1 : (int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0);
+    handover->spare_inode = inode_of(handover->spare);
     return result;
+}
+
+void dm_handover_close(struct dm_handover *handover)
+{
+    dm_close(&handover->listener);
+    dm_close(&handover->spare);
 }
 
 /* Anyone can connect to an abstract name. A child in a new PID namespace sees its parent as 0. */
@@ -70,15 +105,31 @@ int dm_handover_accept(const struct dm_handover *handover)
     }
 }
 
-int dm_handover_connect(const struct dm_handover *handover)
+/* Takes `fd` over. */
+static int connect_with(int fd, const struct dm_handover *handover)
 {
-    int fd = (int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0);
     long result = fd < 0 ? fd : dm_sys(connect, fd, &handover->address, handover->size);
 
     if (result == 0 && is_ours(fd, handover))
         return fd;
     dm_close(&fd);
-    return result < 0 ? (int)result : -EPERM;
+    return result < 0 ? (int)result : -ECONNREFUSED;
+}
+
+/* An abstract name is looked up in the network namespace in which the socket was made. */
+int dm_handover_connect(const struct dm_handover *handover)
+{
+    int fd = connect_with((int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0), handover);
+
+    if (fd != -ECONNREFUSED)
+        return fd;
+    if (handover->spare < 0)
+        return handover->spare;
+    fd = dm_descriptor_take(handover->thread, handover->spare);
+    if (fd >= 0 && inode_of(fd) == handover->spare_inode)
+        return connect_with(fd, handover);
+    dm_close(&fd);
+    return -ENETUNREACH;
 }
 
 static long exchange(long number, int socket, union control *control, size_t count, int flags)

@@ -17,9 +17,17 @@
  */
 long dm_descriptors_go_private(int (*next_kept)(int from));
 
+/*
+ * Copies a descriptor from the table of another thread of this process. It gives -EPERM under a
+ * seccomp filter, and before Linux 6.9 it can only look in the main thread's table.
+ */
+int dm_descriptor_take(int thread, int fd);
+
 struct dm_handover {
     int listener; /* in the program's table */
-    int pid;
+    int spare;    /* there too: a socket in the listener's network namespace, or -1 */
+    uint64_t spare_inode;
+    int pid, thread;
     socklen_t size;
     struct sockaddr_un address;
 };
@@ -27,8 +35,9 @@ struct dm_handover {
 /* On the program's side. Accepting does not wait, and works in a forked child too. */
 long dm_handover_listen(struct dm_handover *handover);
 int dm_handover_accept(const struct dm_handover *handover);
+void dm_handover_close(struct dm_handover *handover);
 
-/* On the runtime's side. */
+/* On the runtime's side. It gives -ENETUNREACH if the listener's namespace is out of reach. */
 int dm_handover_connect(const struct dm_handover *handover);
 
 #define DM_HANDOVER_BATCH 250

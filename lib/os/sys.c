@@ -1,9 +1,13 @@
 #include "os/sys.h"
 
+#include "os/descriptors.h"
+#include "os/thread.h"
+
 #include <fcntl.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
@@ -42,7 +46,7 @@ void dm_close(int *fd)
 
 long dm_read_text(const char *path, char *text, size_t size)
 {
-    int fd = (int)dm_sys(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
+    int fd = dm_open(path, O_RDONLY);
     size_t length = 0;
     long got = fd;
 
@@ -55,6 +59,14 @@ long dm_read_text(const char *path, char *text, size_t size)
     dm_close(&fd);
     text[length] = '\0';
     return got < 0 ? got : (long)length;
+}
+
+bool dm_sys_is_filtered(void)
+{
+    int mode = prctl(PR_GET_SECCOMP, 0, 0, 0, 0);
+
+    /* EINVAL is from a kernel that has no seccomp. */
+    return mode > 0 || (mode < 0 && errno != EINVAL);
 }
 
 uint64_t dm_now(void)
@@ -70,6 +82,18 @@ size_t dm_page(void)
     return (size_t)getpagesize();
 }
 
+/* The runtime's table has no standard error, and /proc cannot open a socket. */
+static int find_standard_error(void)
+{
+    if (!dm_thread_has_runtime_table())
+        return STDERR_FILENO;
+
+    int fd = dm_proc_open("self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY);
+    if (fd < 0)
+        fd = dm_anchor_fd(DM_ANCHOR_JOURNAL);
+    return fd < 0 ? dm_descriptor_take(getpid(), STDERR_FILENO) : fd;
+}
+
 _Noreturn void dm_die(int signal, const char *message)
 {
     static const char prefix[] = "directmemory: ";
@@ -78,11 +102,9 @@ _Noreturn void dm_die(int signal, const char *message)
     struct sigaction fatal = {.sa_handler = SIG_DFL};
     sigset_t set;
 
-    /* The runtime's threads have descriptors of their own, and no standard error among them. */
-    long fd = syscall(SYS_openat, AT_FDCWD, "/proc/self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK);
-    if (fd < 0 && lseek(STDERR_FILENO, 0, SEEK_CUR) < 0) /* a file would be the store */
-        fd = STDERR_FILENO;
-    (void)syscall(SYS_writev, fd, line, DM_COUNT(line));
+    /* A test's failures must not hide the message. */
+    dm_sys_set_hook(NULL);
+    (void)syscall(SYS_writev, find_standard_error(), line, DM_COUNT(line));
 
     (void)sigaction(signal, &fatal, NULL);
     (void)sigemptyset(&set);

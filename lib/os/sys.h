@@ -3,6 +3,7 @@
 #define DM_OS_SYS_H
 
 #include "base/common.h"
+#include "os/anchors.h"
 
 #include <errno.h>
 #include <sys/syscall.h>
@@ -29,6 +30,12 @@ void dm_close(int *fd);
 
 /* Reads the start of a small file as a string. Returns its length or a negative errno. */
 long dm_read_text(const char *path, char *text, size_t size);
+
+/*
+ * Whether this thread is under a seccomp filter. One may kill for a call that it does not list, so
+ * calls outside systemd's @system-service are made only when there is none.
+ */
+bool dm_sys_is_filtered(void);
 
 /* The monotonic clock. */
 uint64_t dm_now(void);

@@ -3,21 +3,76 @@
 #include "os/memory.h"
 #include "os/sys.h"
 
+#include <link.h>
 #include <linux/futex.h>
+#include <locale.h>
 #include <sched.h>
+#include <sys/auxv.h>
 #include <sys/prctl.h>
 #include <time.h>
 #include <unistd.h>
 
-/* The C library carves the program's thread-local variables out of it too. */
-#define STACK_SIZE (8 * DM_MIB)
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+/* Sanitizers have larger frames, and keep records of their own on a thread's stack. */
+#define STACK_SIZE (DM_SANITIZED ? 8 * DM_MIB : 512 * DM_KIB)
+#define CALLBACK_STACK_SIZE (8 * DM_MIB)
+
+#define CAPABILITY_OVERLAYS (1UL << 63) /* HWCAP2_POE */
 
 static _Atomic unsigned starting;
+
+/* Any other model may call malloc at the first use. */
+static _Thread_local struct {
+    bool ours, has_runtime_table;
+} self __attribute__((tls_model("initial-exec")));
+
+bool dm_thread_is_ours(void)
+{
+    return self.ours;
+}
+
+bool dm_thread_has_runtime_table(void)
+{
+    return self.has_runtime_table;
+}
+
+void dm_thread_set_runtime_table(bool has)
+{
+    self.has_runtime_table = has;
+}
+
+void dm_thread_allow_all_keys(void)
+{
+#if defined(__x86_64__)
+    /* cpuid traps in a virtual machine, so it is asked once. */
+    static _Atomic enum { UNKNOWN, ABSENT, PRESENT } keys;
+    unsigned a, b, c, d;
+
+    if (keys == UNKNOWN)
+        keys = __get_cpuid_count(7, 0, &a, &b, &c, &d) && (c & bit_OSPKE) ? PRESENT : ABSENT;
+    if (keys == PRESENT)
+        __asm__ volatile("wrpkru" : : "a"(0), "c"(0), "d"(0) : "memory");
+#elif defined(__aarch64__)
+    /* POR_EL0 has four bits for each of eight keys. */
+    if (getauxval(AT_HWCAP2) & CAPABILITY_OVERLAYS)
+        __asm__ volatile("msr S3_3_C10_C2_4, %0\n\tisb" : : "r"(0x77777777UL) : "memory");
+#endif
+}
 
 static void *thread_main(void *argument)
 {
     struct dm_thread *thread = argument;
 
+    self.ours = !thread->runs_callbacks;
+    self.has_runtime_table = thread->has_runtime_table;
+    if (self.ours) {
+        dm_thread_allow_all_keys();
+        /* The program's locale is in its heap, which may be evicted. This one is static. */
+        (void)uselocale(newlocale(LC_ALL_MASK, "C", (locale_t)0));
+    }
     atomic_fetch_sub(&starting, 1);
     (void)prctl(PR_SET_NAME, thread->name);
     (void)prctl(PR_SET_TIMERSLACK, 1000UL);
@@ -25,30 +80,77 @@ static void *thread_main(void *argument)
     return NULL;
 }
 
-int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void *), void *argument)
+static int add_storage(struct dl_phdr_info *object, size_t size, void *total)
+{
+    (void)size;
+    for (size_t i = 0; i < object->dlpi_phnum; i++) {
+        if (object->dlpi_phdr[i].p_type == PT_TLS)
+            *(size_t *)total += object->dlpi_phdr[i].p_memsz + 2 * object->dlpi_phdr[i].p_align;
+    }
+    return 0;
+}
+
+/*
+ * The C library carves static thread-local storage out of each stack. Its size is fixed when the
+ * program starts. It is measured once, since a forked child may find the loader's lock taken.
+ */
+static size_t storage_size(void)
+{
+    static _Atomic size_t known;
+
+    if (known == 0) {
+        size_t total = 1;
+        (void)dl_iterate_phdr(add_storage, &total);
+        known = dm_round_up(total, dm_page());
+    }
+    return known;
+}
+
+static int create(struct dm_thread *thread)
 {
     pthread_attr_t attributes;
     sigset_t saved;
-    long result;
 
-    if (dm_sys_hooked(SYS_clone, (long[6]){0}, &result))
-        return (int)result;
-    *thread = (struct dm_thread){
-        .stack = dm_memory_map(STACK_SIZE, 0), .name = name, .run = run, .argument = argument};
+    thread->stack = dm_memory_map(thread->stack_size, 0);
     if (thread->stack == NULL)
         return -ENOMEM;
     (void)pthread_attr_init(&attributes);
-    (void)pthread_attr_setstack(&attributes, thread->stack, STACK_SIZE);
+    (void)pthread_attr_setstack(&attributes, thread->stack, thread->stack_size);
     dm_signals_block(&saved);
     atomic_fetch_add(&starting, 1);
-    result = pthread_create(&thread->handle, &attributes, thread_main, thread);
+    int result = pthread_create(&thread->handle, &attributes, thread_main, thread);
     dm_signals_restore(&saved);
     (void)pthread_attr_destroy(&attributes);
     if (result != 0) {
         atomic_fetch_sub(&starting, 1);
         dm_thread_forget(thread);
     }
-    return (int)-result;
+    return -result;
+}
+
+static int start(struct dm_thread *thread, struct dm_thread plan)
+{
+    long result;
+
+    if (dm_sys_hooked(SYS_clone, (long[6]){0}, &result))
+        return (int)result;
+    *thread = plan;
+    thread->has_runtime_table = self.has_runtime_table;
+    thread->stack_size = (plan.runs_callbacks ? CALLBACK_STACK_SIZE : STACK_SIZE) + storage_size();
+    return create(thread);
+}
+
+int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void *), void *argument)
+{
+    return start(thread, (struct dm_thread){.name = name, .run = run, .argument = argument});
+}
+
+int dm_thread_start_for_callbacks(struct dm_thread *thread, const char *name, void (*run)(void *),
+                                  void *argument)
+{
+    return start(
+        thread,
+        (struct dm_thread){.runs_callbacks = true, .name = name, .run = run, .argument = argument});
 }
 
 bool dm_threads_are_starting(void)
@@ -70,7 +172,7 @@ void dm_thread_join(struct dm_thread *thread)
 
 void dm_thread_forget(struct dm_thread *thread)
 {
-    dm_memory_unmap(thread->stack, STACK_SIZE);
+    dm_memory_unmap(thread->stack, thread->stack_size);
     thread->stack = NULL;
 }
 

@@ -11,6 +11,8 @@
 struct dm_thread {
     pthread_t handle;
     void *stack; /* null if it is not running */
+    size_t stack_size;
+    bool runs_callbacks, has_runtime_table;
     const char *name;
     void (*run)(void *);
     void *argument;
@@ -18,10 +20,26 @@ struct dm_thread {
 
 /*
  * Starts a thread with every signal blocked, on a small stack of the runtime's own. It shares the
- * caller's descriptors. This calls malloc. Returns 0 or a negative errno.
+ * caller's descriptors, may use every protection key, and is in the C locale. This calls malloc.
+ * Returns 0 or a negative errno.
  */
 int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void *),
                     void *argument);
+
+/* For a thread that runs the program's code: it has a full stack, and inherits keys and locale. */
+int dm_thread_start_for_callbacks(struct dm_thread *thread, const char *name, void (*run)(void *),
+                                  void *argument);
+
+/* Whether the caller was started by dm_thread_start. */
+bool dm_thread_is_ours(void);
+
+/* Whether the runtime's descriptors are in the caller's table. Threads that it starts inherit it.
+ */
+bool dm_thread_has_runtime_table(void);
+void dm_thread_set_runtime_table(bool has);
+
+/* Lets the caller read and write memory whatever its protection key, now or in future. */
+void dm_thread_allow_all_keys(void);
 
 /* Whether one has been asked for, and has not reached its body yet. */
 bool dm_threads_are_starting(void);

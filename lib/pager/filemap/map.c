@@ -148,6 +148,11 @@ struct creation {
 
 static dmem_result handover_failed(long code, struct dm_error *error)
 {
+    if (code == -ENETUNREACH)
+        return dm_fail(error, DMEM_ERR_UNSUPPORTED,
+                       "cannot pass the descriptor to the runtime: this thread is in another "
+                       "network namespace, and pidfd_getfd cannot be used, as under a seccomp "
+                       "filter. Enter the namespace before the runtime starts");
     return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot pass the descriptor to the runtime: %s",
                    dm_errno_text(code));
 }
@@ -280,7 +285,7 @@ dmem_result dm_pager_map_create(const struct dm_map_spec *spec, struct dm_paged_
         dm_close(&socket);
         result = dm_call(&creation.task, step_create, error);
     }
-    dm_close(&creation.handover.listener);
+    dm_handover_close(&creation.handover);
     *map = creation.map;
     return result;
 }

@@ -114,7 +114,7 @@ static void finish_fork(void)
 {
     sigset_t signals = forking.signals;
 
-    dm_close(&forking.handover.listener);
+    dm_handover_close(&forking.handover);
     dm_validate_unlock();
     dm_signals_restore(&signals);
 }
@@ -132,7 +132,7 @@ static void receive_files(void)
 
     for (int tries = 1; socket < 0 && !forking.recalling && tries < TRIES; tries++)
         socket = dm_handover_accept(&forking.handover);
-    dm_close(&forking.handover.listener);
+    dm_handover_close(&forking.handover);
     (void)dm_files_receive(socket);
     dm_close(&socket);
 }

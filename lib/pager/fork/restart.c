@@ -4,6 +4,7 @@
 #include "os/memory.h"
 #include "os/pagemap.h"
 #include "os/sys.h"
+#include "os/thread.h"
 #include "os/uffd.h"
 #include "pager/calls/calls.h"
 #include "pager/core/core.h"
@@ -83,6 +84,7 @@ static int attend(void *unused)
     struct timespec moment = {0, 20 * DM_MICROSECOND};
 
     (void)unused;
+    dm_thread_allow_all_keys();
     for (bool served = true; !atomic_load(&bootstrap.dismissed); served = dm_frozen_serve())
         (void)dm_sys(ppoll, watched, DM_COUNT(watched), served ? NULL : &moment);
     return 0;

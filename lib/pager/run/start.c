@@ -2,6 +2,7 @@
 
 #include "os/aide.h"
 #include "os/descriptors.h"
+#include "os/hugepages.h"
 #include "os/io.h"
 #include "os/maps.h"
 #include "os/memory.h"
@@ -21,7 +22,6 @@
 
 #include <string.h>
 #include <sys/eventfd.h>
-#include <sys/prctl.h>
 
 #define ALL_FEATURES (2U * DMEM_CAP_MAP_QUERY - 1)
 
@@ -76,15 +76,6 @@ static void open_ring(void)
         dm_pager.features &= ~(unsigned)DMEM_CAP_IO_URING;
 }
 
-static bool has_huge_pages(void)
-{
-    char text[64];
-
-    return dm_page() * (dm_page() / sizeof(uint64_t)) == DM_WINDOW &&
-           dm_read_text("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof text) > 0 &&
-           strstr(text, "[never]") == NULL && prctl(PR_GET_THP_DISABLE, 0, 0, 0, 0) == 0;
-}
-
 static bool has_map_query(void)
 {
     struct dm_maps maps;
@@ -112,7 +103,7 @@ static dmem_result probe(struct dm_error *error)
                        "CONFIG_USERFAULTFD, and does not work under Valgrind. In a container, pass "
                        "in /dev/userfaultfd or allow the system call in the seccomp profile",
                        dm_errno_text(result));
-    if (!has_huge_pages())
+    if (dm_hugepages_obstacle("") != NULL)
         dm_pager.features &= ~(unsigned)DMEM_CAP_HUGE_PAGES;
     if (!has_map_query())
         dm_pager.features &= ~(unsigned)DMEM_CAP_MAP_QUERY;
