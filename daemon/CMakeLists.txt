@@ -3,7 +3,7 @@ pkg_check_modules(XCB REQUIRED IMPORTED_TARGET xcb)
 
 # The library exports none of its internals, so the commands compile the few that they share.
 set(borrowed base/error.c base/features.c base/size.c base/tree.c client/protocol.c client/socket.c
-    os/machine.c os/sys.c policy/budget.c policy/order.c)
+    os/anchors.c os/descriptors.c os/machine.c os/sys.c policy/budget.c policy/order.c)
 list(TRANSFORM borrowed PREPEND ${PROJECT_SOURCE_DIR}/lib/)
 add_library(dmem_tools_common STATIC common/text.c ${borrowed})
 target_include_directories(dmem_tools_common PUBLIC . ../lib ../include)

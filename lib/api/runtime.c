@@ -1,10 +1,12 @@
 /* The runtime's life: it starts at first use, follows forks, and stops only when it is told to. */
 #include "api/arguments.h"
 #include "api/entry.h"
+#include "api/last_thread.h"
 #include "api/settings.h"
 #include "cache/cache.h"
 #include "client/client.h"
 #include "heap/heap.h"
+#include "os/loader.h"
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/pager.h"
@@ -15,6 +17,7 @@
 static struct {
     pthread_mutex_t lock; /* to start, to stop and to fork */
     _Atomic bool running;
+    bool resting;         /* a forked child with nothing to page, until its first call */
     _Atomic size_t calls; /* under way */
     _Atomic long open;    /* maps, files and caches */
     struct dm_settings settings;
@@ -56,10 +59,21 @@ static void after_fork_in_child(void)
 {
     runtime.calls = depth;
     dm_client_fork_child();
-    if (runtime.running)
-        dm_pager_fork_child();
+    dm_last_thread_fork_child();
+    if (runtime.running) {
+        runtime.running = dm_pager_fork_child(runtime.open == 0 && depth == 0);
+        runtime.resting = !runtime.running;
+    }
     dm_cache_fork_child();
     dm_heap_fork_child();
+    unlock();
+}
+
+static void as_marked_thread_ends(void *unused)
+{
+    (void)unused;
+    lock();
+    dm_last_thread_leave(runtime.running);
     unlock();
 }
 
@@ -67,15 +81,17 @@ static void after_fork_in_child(void)
  * Handlers that are registered early run last before a fork and first after it, so the program's
  * own may touch groups. Only the allocator's must be earlier, since the child calls malloc.
  */
-__attribute__((constructor(101))) static void follow_forks(void)
+__attribute__((constructor(101))) static void follow_the_process(void)
 {
     void *volatile first = malloc(1);
 
     free(first);
     (void)pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
+    dm_last_thread_init(as_marked_thread_ends);
+    dm_loader_pin();
 }
 
-static dmem_result start(const dmem_options *options, struct dm_error *error)
+static dmem_result start_afresh(const dmem_options *options, struct dm_error *error)
 {
     dmem_result result = dm_settings_read(&runtime.settings, options, error);
 
@@ -84,8 +100,19 @@ static dmem_result start(const dmem_options *options, struct dm_error *error)
         result = dm_pager_start(&runtime.settings, error);
     if (result == DMEM_OK)
         dm_client_await_start();
-    runtime.running = result == DMEM_OK;
     return result;
+}
+
+static dmem_result start(const dmem_options *options, struct dm_error *error)
+{
+    dmem_result result = runtime.resting ? dm_pager_wake(error) : start_afresh(options, error);
+
+    if (result != DMEM_OK)
+        return result;
+    dm_last_thread_start();
+    runtime.resting = false;
+    runtime.running = true;
+    return DMEM_OK;
 }
 
 dmem_result dm_api_enter(struct dm_error *error)
@@ -141,6 +168,7 @@ static dmem_result stop(struct dm_error *error)
     else
         result = destroy_all_groups(error);
     if (result == DMEM_OK) {
+        dm_last_thread_stop();
         dm_cache_stop();
         dm_heap_stop();
         dm_pager_stop();
@@ -156,7 +184,10 @@ dmem_result dmem_shutdown(void)
     if (depth != 0)
         return dm_api_refuse(DMEM_ERR_BUSY, "this thread is inside another call");
     lock();
-    dmem_result result = runtime.running ? stop(&error) : DMEM_OK;
+    if (runtime.resting)
+        dm_pager_give_up();
+    dmem_result result = runtime.running || runtime.resting ? stop(&error) : DMEM_OK;
+    runtime.resting = false;
     unlock();
     return dm_api_report(result, &error);
 }
@@ -170,8 +201,8 @@ dmem_result dmem_init(const dmem_options *options, size_t size)
     if (options != NULL)
         dm_api_copy_out(&known, sizeof known, options, size);
     lock();
-    bool starting = !runtime.running;
-    if (starting)
+    bool starting = !runtime.running && !runtime.resting;
+    if (starting || (runtime.resting && options == NULL))
         result = start(&known, &error);
     else if (options != NULL)
         result = dm_fail(&error, DMEM_ERR_BUSY,

@@ -2,7 +2,6 @@
 
 #include "os/descriptors.h"
 #include "os/sys.h"
-#include "os/thread.h"
 
 #include <fcntl.h>
 #include <limits.h>
@@ -24,7 +23,7 @@ static struct stat suspended_device;
 
 int dm_anchor_fd(enum dm_anchor anchor)
 {
-    return dm_thread_has_runtime_table() ? fds[anchor] : -1;
+    return dm_descriptors_at_hand() ? fds[anchor] : -1;
 }
 
 /* What is left of `path` below `folder`, or null if it is elsewhere. */
@@ -62,16 +61,22 @@ int dm_proc_open(const char *path_below_proc, int flags)
     return dm_open(path, flags);
 }
 
-void dm_anchor_set(enum dm_anchor anchor, const char *folder)
+static bool cast(enum dm_anchor anchor, const char *path, int flags)
 {
-    int fd =
-        dm_thread_has_runtime_table() ? (int)dm_sys(openat, AT_FDCWD, folder, FOLDER_FLAGS) : -1;
+    int fd = dm_open(path, flags);
 
     if (fd < 0)
-        return;
+        return false;
     dm_close(&fds[anchor]);
     fds[anchor] = fd;
-    if (anchor == DM_ANCHOR_STORE)
+    return true;
+}
+
+void dm_anchor_store(const char *folder)
+{
+    if (dm_descriptors_at_hand() &&
+        (fds[DM_ANCHOR_STORE] < 0 || strcmp(folder, store_folder) != 0) &&
+        cast(DM_ANCHOR_STORE, folder, FOLDER_FLAGS))
         (void)snprintf(store_folder, sizeof store_folder, "%s", folder);
 }
 
@@ -88,23 +93,21 @@ static int find_journal(void)
     return strcmp(stream, own) == 0 ? STDERR_FILENO : -1;
 }
 
-void dm_anchors_init(void)
+void dm_anchors_init(const char *store)
 {
     memset(fds, -1, sizeof fds);
-    store_folder[0] = '\0';
+    (void)snprintf(store_folder, sizeof store_folder, "%s", store);
     fds[DM_ANCHOR_JOURNAL] = find_journal();
 }
 
-void dm_anchors_open(const char *store, bool device)
+void dm_anchors_open(bool device)
 {
     for (enum dm_anchor anchor = 0; anchor < DM_COUNT(folders); anchor++) {
         if (fds[anchor] < 0)
-            dm_anchor_set(anchor, anchor == DM_ANCHOR_STORE ? store : folders[anchor]);
+            (void)cast(anchor, folders[anchor], FOLDER_FLAGS);
     }
-    if (device && fds[DM_ANCHOR_DEVICE] < 0) {
-        int fd = dm_open(DEVICE, O_RDWR);
-        fds[DM_ANCHOR_DEVICE] = fd < 0 ? -1 : fd;
-    }
+    if (device && fds[DM_ANCHOR_DEVICE] < 0)
+        (void)cast(DM_ANCHOR_DEVICE, DEVICE, O_RDWR);
 }
 
 int dm_anchors_next_fd(int from)
@@ -158,6 +161,12 @@ void dm_anchors_close_copies(void)
     }
 }
 
+void dm_anchors_close(void)
+{
+    for (size_t i = 0; i < DM_ANCHORS; i++)
+        dm_close(&fds[i]);
+}
+
 static bool is_same(const struct stat *a, const struct stat *b)
 {
     return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
@@ -205,6 +214,6 @@ void dm_anchors_resume(void)
 
     if (*device >= 0 && (fstat(*device, &status) != 0 || !is_same(&status, &suspended_device)))
         *device = -1;
-    if (find_journal() >= 0)
+    if (fds[DM_ANCHOR_JOURNAL] < 0 && find_journal() >= 0)
         fds[DM_ANCHOR_JOURNAL] = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
 }

@@ -27,14 +27,14 @@ int dm_proc_open(const char *path_below_proc, int flags);
 /* The descriptor, or -1 if there is none in this thread's table. */
 int dm_anchor_fd(enum dm_anchor anchor);
 
-/* Points the anchor at a folder. If that cannot be opened, the anchor stays as it is. */
-void dm_anchor_set(enum dm_anchor anchor, const char *folder);
+/* Moves the store's anchor. If the folder cannot be opened, it stays as it is. */
+void dm_anchor_store(const char *folder);
 
 /* Before the runtime's table is copied from the program's, on a thread that may call getenv. */
-void dm_anchors_init(void);
+void dm_anchors_init(const char *store);
 
-/* In the runtime's table: opens those that are missing. `store` may be "". */
-void dm_anchors_open(const char *store, bool device);
+/* In the runtime's table: opens those that are missing. */
+void dm_anchors_open(bool device);
 
 /* The lowest descriptor from `from` up, or -1. */
 int dm_anchors_next_fd(int from);
@@ -48,6 +48,9 @@ long dm_anchors_receive(int socket);
 
 /* Closes the descriptors in the caller's table, once the runtime has a copy of that. */
 void dm_anchors_close_copies(void);
+
+/* Closes them for good, in a child that has them in the caller's table. */
+void dm_anchors_close(void);
 
 /* Whether this process could open them all again. */
 bool dm_anchors_are_replaceable(void);

@@ -1,7 +1,6 @@
 #include "os/descriptors.h"
 
 #include "os/sys.h"
-#include "os/thread.h"
 
 #include <fcntl.h>
 #include <limits.h>
@@ -18,11 +17,24 @@ union control {
     char bytes[CMSG_SPACE(DM_HANDOVER_BATCH * sizeof(int))];
 };
 
+static _Thread_local bool at_hand __attribute__((tls_model("initial-exec")));
+
+bool dm_descriptors_at_hand(void)
+{
+    return at_hand;
+}
+
+void dm_descriptors_set_at_hand(bool value)
+{
+    at_hand = value;
+}
+
 /* Containers forbid unshare(CLONE_FILES), but allow this. */
 long dm_descriptors_go_private(int (*next_kept)(int from))
 {
     long result = dm_sys(close_range, INT_MAX, INT_MAX, CLOSE_UNSHARE);
 
+    at_hand = result == 0;
     /* Sanitizers report on standard error, from any thread. */
     for (int from = DM_SANITIZED ? STDERR_FILENO + 1 : 0; result == 0;) {
         int kept = next_kept(from);
@@ -32,7 +44,6 @@ long dm_descriptors_go_private(int (*next_kept)(int from))
             break;
         from = kept + 1;
     }
-    dm_thread_set_runtime_table(result == 0);
     return result;
 }
 

@@ -17,6 +17,10 @@
  */
 long dm_descriptors_go_private(int (*next_kept)(int from));
 
+/* Whether the runtime's descriptors are in this thread's table. dm_thread_start passes that on. */
+bool dm_descriptors_at_hand(void);
+void dm_descriptors_set_at_hand(bool value);
+
 /*
  * Copies a descriptor from the table of another thread of this process. It gives -EPERM under a
  * seccomp filter, and before Linux 6.9 it can only look in the main thread's table.

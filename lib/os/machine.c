@@ -112,7 +112,7 @@ void dm_machine_locate(struct dm_machine *machine, const char *root)
     /* The files of /proc/self are gone once the main thread has ended. */
     if (!join(text, root, "/proc/thread-self/mountinfo"))
         return;
-    int fd = (int)dm_sys(openat, AT_FDCWD, text, O_RDONLY | O_CLOEXEC);
+    int fd = dm_open(text, O_RDONLY);
     while (fd >= 0 && (got = dm_sys(read, fd, text + kept, sizeof text - 1 - kept)) > 0) {
         char *line = text;
         text[kept + (size_t)got] = '\0';

@@ -22,7 +22,7 @@ struct query {
 long dm_maps_open(struct dm_maps *maps, bool query)
 {
     /* Unlike /proc/self, this still works once the main thread has ended. */
-    maps->fd = (int)dm_sys(openat, AT_FDCWD, "/proc/thread-self/maps", O_RDONLY | O_CLOEXEC);
+    maps->fd = dm_proc_open("thread-self/maps", O_RDONLY);
     maps->query = query;
     maps->passed = maps->start = maps->end = 0;
     maps->last.range = (struct dm_range){0, 0};

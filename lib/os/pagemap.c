@@ -21,7 +21,7 @@ static int kept = -1;
 
 static int open_pagemap(void)
 {
-    return (int)dm_sys(openat, AT_FDCWD, "/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC);
+    return dm_proc_open("thread-self/pagemap", O_RDONLY);
 }
 
 long dm_pagemap_open(void)

@@ -1,7 +1,6 @@
 #include "os/sys.h"
 
 #include "os/descriptors.h"
-#include "os/thread.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -85,7 +84,7 @@ size_t dm_page(void)
 /* The runtime's table has no standard error, and /proc cannot open a socket. */
 static int find_standard_error(void)
 {
-    if (!dm_thread_has_runtime_table())
+    if (!dm_descriptors_at_hand())
         return STDERR_FILENO;
 
     int fd = dm_proc_open("self/fd/2", O_WRONLY | O_APPEND | O_NONBLOCK | O_NOCTTY);

@@ -1,5 +1,6 @@
 #include "os/tasks.h"
 
+#include "os/memory.h"
 #include "os/sys.h"
 
 #include <dirent.h>
@@ -10,6 +11,10 @@
 #include <time.h>
 #include <unistd.h>
 
+/* Fields of a thread's stat file, counted from its state, and a bit of its flags. */
+enum { FIELD_FLAGS = 6, FIELD_THREADS = 17 };
+#define FLAG_IO_WORKER 0x10
+
 static int id_of(const char *name)
 {
     int id = 0;
@@ -19,14 +24,18 @@ static int id_of(const char *name)
     return id;
 }
 
-long dm_tasks_each(bool (*visit)(int thread, void *context), void *context)
+int dm_tasks_open(void)
+{
+    return dm_proc_open("self/task", O_RDONLY | O_DIRECTORY);
+}
+
+long dm_tasks_each_in(int folder, bool (*visit)(int thread, void *context), void *context)
 {
     _Alignas(struct dirent64) char entries[4096];
-    int fd = (int)dm_sys(openat, AT_FDCWD, "/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    long size = fd;
-    bool more = fd >= 0;
+    long size = dm_sys(lseek, folder, 0, SEEK_SET);
+    bool more = size == 0;
 
-    while (more && (size = dm_sys(getdents64, fd, entries, sizeof entries)) > 0) {
+    while (more && (size = dm_sys(getdents64, folder, entries, sizeof entries)) > 0) {
         for (long at = 0; more && at < size;) {
             unsigned short length;
             int thread = id_of(entries + at + offsetof(struct dirent64, d_name));
@@ -35,8 +44,16 @@ long dm_tasks_each(bool (*visit)(int thread, void *context), void *context)
             at += length;
         }
     }
-    dm_close(&fd);
     return size < 0 ? size : 0;
+}
+
+long dm_tasks_each(bool (*visit)(int thread, void *context), void *context)
+{
+    int folder = dm_tasks_open();
+    long result = folder < 0 ? folder : dm_tasks_each_in(folder, visit, context);
+
+    dm_close(&folder);
+    return result;
 }
 
 /* The C library keeps each thread's list of robust mutexes in its control block. */
@@ -66,6 +83,61 @@ char dm_task_state(int thread)
     if (result == -ENOENT || result == -ESRCH)
         return 0;
     return (char)(name_end != NULL && name_end[1] != '\0' ? name_end[2] : 'R');
+}
+
+/* The low bits of a number in the thread's stat file, or 0. */
+static unsigned stat_field(int thread, int field)
+{
+    char text[512];
+    unsigned value = 0;
+
+    (void)read_about(thread, "stat", text, sizeof text);
+    const char *at = strrchr(text, ')');
+    for (int i = 0; at != NULL && i <= field; i++)
+        at = strchr(at + 1, ' ');
+    while (at != NULL && *++at >= '0' && *at <= '9')
+        value = value * 10 + (unsigned)(*at - '0');
+    return value;
+}
+
+struct census {
+    bool foreign;
+    unsigned count;
+    uint64_t digest;
+};
+
+static bool count_if_ours(int thread, void *context)
+{
+    struct census *census = context;
+    uintptr_t block = dm_task_control_block(thread);
+
+    /* A main thread that has left stays in the list. io_uring's workers keep no process alive. */
+    if (block != 0)
+        census->foreign = !dm_memory_is_ours((struct dm_range){block, block + 1});
+    else
+        census->foreign = (thread != getpid() || dm_task_state(thread) != 'Z') &&
+                          (stat_field(thread, FIELD_FLAGS) & FLAG_IO_WORKER) == 0;
+    census->count++;
+    census->digest = census->digest * UINT64_C(0x100000001b3) + (uint64_t)thread;
+    return !census->foreign;
+}
+
+/*
+ * A listing can miss threads while others start and end. But if the same ones are listed before and
+ * after the kernel has counted just as many, then there was no other at that moment.
+ */
+long dm_tasks_are_all_ours(void)
+{
+    struct census before = {0};
+    struct census after = {0};
+    long result = dm_tasks_each(count_if_ours, &before);
+
+    if (result < 0 || before.foreign || stat_field(getpid(), FIELD_THREADS) != before.count)
+        return result;
+    result = dm_tasks_each(count_if_ours, &after);
+    return result < 0
+               ? result
+               : !after.foreign && after.count == before.count && after.digest == before.digest;
 }
 
 /* A thread's clocks are numbered as pthread_getcpuclockid does it. */

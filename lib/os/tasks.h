@@ -7,6 +7,13 @@
 /* Calls `visit` with each thread's id until it returns false. Returns 0 or a negative errno. */
 long dm_tasks_each(bool (*visit)(int thread, void *context), void *context);
 
+/* The same, for a caller that keeps the list open. */
+int dm_tasks_open(void);
+long dm_tasks_each_in(int folder, bool (*visit)(int thread, void *context), void *context);
+
+/* Gives 1 if none of the program's threads is left, 0 if one may be, or a negative errno. */
+long dm_tasks_are_all_ours(void);
+
 /* An address in the thread's control block, beside its thread-local storage; 0 if unknown. */
 uintptr_t dm_task_control_block(int thread);
 

@@ -1,5 +1,6 @@
 #include "os/thread.h"
 
+#include "os/descriptors.h"
 #include "os/memory.h"
 #include "os/sys.h"
 
@@ -25,23 +26,11 @@
 static _Atomic unsigned starting;
 
 /* Any other model may call malloc at the first use. */
-static _Thread_local struct {
-    bool ours, has_runtime_table;
-} self __attribute__((tls_model("initial-exec")));
+static _Thread_local bool ours __attribute__((tls_model("initial-exec")));
 
 bool dm_thread_is_ours(void)
 {
-    return self.ours;
-}
-
-bool dm_thread_has_runtime_table(void)
-{
-    return self.has_runtime_table;
-}
-
-void dm_thread_set_runtime_table(bool has)
-{
-    self.has_runtime_table = has;
+    return ours;
 }
 
 void dm_thread_allow_all_keys(void)
@@ -66,9 +55,9 @@ static void *thread_main(void *argument)
 {
     struct dm_thread *thread = argument;
 
-    self.ours = !thread->runs_callbacks;
-    self.has_runtime_table = thread->has_runtime_table;
-    if (self.ours) {
+    ours = !thread->runs_callbacks;
+    dm_descriptors_set_at_hand(thread->has_runtime_table);
+    if (ours) {
         dm_thread_allow_all_keys();
         /* The program's locale is in its heap, which may be evicted. This one is static. */
         (void)uselocale(newlocale(LC_ALL_MASK, "C", (locale_t)0));
@@ -135,7 +124,7 @@ static int start(struct dm_thread *thread, struct dm_thread plan)
     if (dm_sys_hooked(SYS_clone, (long[6]){0}, &result))
         return (int)result;
     *thread = plan;
-    thread->has_runtime_table = self.has_runtime_table;
+    thread->has_runtime_table = dm_descriptors_at_hand();
     thread->stack_size = (plan.runs_callbacks ? CALLBACK_STACK_SIZE : STACK_SIZE) + storage_size();
     return create(thread);
 }

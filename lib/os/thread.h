@@ -33,11 +33,6 @@ int dm_thread_start_for_callbacks(struct dm_thread *thread, const char *name, vo
 /* Whether the caller was started by dm_thread_start. */
 bool dm_thread_is_ours(void);
 
-/* Whether the runtime's descriptors are in the caller's table. Threads that it starts inherit it.
- */
-bool dm_thread_has_runtime_table(void);
-void dm_thread_set_runtime_table(bool has);
-
 /* Lets the caller read and write memory whatever its protection key, now or in future. */
 void dm_thread_allow_all_keys(void);
 

@@ -54,10 +54,12 @@ static long create(bool kernel_faults)
     long fd = dm_sys(userfaultfd, flags);
     if (fd >= 0)
         return fd;
-    int device = (int)dm_sys(openat, AT_FDCWD, "/dev/userfaultfd", O_RDWR | O_CLOEXEC);
+    int kept = dm_anchor_fd(DM_ANCHOR_DEVICE);
+    int device = kept >= 0 ? kept : dm_open("/dev/userfaultfd", O_RDWR);
     if (device >= 0)
         fd = dm_sys(ioctl, device, IOCTL_NEW, flags);
-    dm_close(&device);
+    if (device != kept)
+        dm_close(&device);
     return fd;
 }
 

@@ -55,7 +55,17 @@ unsigned dm_pager_features(const char **store_dir);
 /* The three fork handlers. Between the first and either of the others, calls wait. */
 void dm_pager_fork_prepare(void);
 void dm_pager_fork_parent(void);
-void dm_pager_fork_child(void);
+
+/*
+ * With `may_rest`, a child that has no groups starts no thread, and this returns false. Then one of
+ * the next two must come before any other call but a visit.
+ */
+bool dm_pager_fork_child(bool may_rest);
+dmem_result dm_pager_wake(struct dm_error *error);
+void dm_pager_give_up(void); /* dm_pager_stop must follow */
+
+/* Whether the program's threads have all ended. For a caller that cannot reach /proc itself. */
+bool dm_pager_is_alone(void);
 
 /* ---- Groups ---- */
 

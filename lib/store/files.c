@@ -43,8 +43,8 @@ struct dm_file *dm_file_reopen(const struct dm_file *file, int flags)
 {
     char path[48];
 
-    (void)snprintf(path, sizeof path, "/proc/thread-self/fd/%d", file->fd);
-    int fd = (int)dm_sys(openat, AT_FDCWD, path, flags | O_CLOEXEC);
+    (void)snprintf(path, sizeof path, "thread-self/fd/%d", file->fd);
+    int fd = dm_proc_open(path, flags);
     return fd < 0 ? NULL : dm_file_adopt(fd, (flags & O_DIRECT) != 0);
 }
 
@@ -123,6 +123,12 @@ int dm_files_next_fd(int from)
             lowest = file->fd;
     }
     return lowest;
+}
+
+void dm_files_close(void)
+{
+    DM_LIST_EACH(file, &files, struct dm_file, link)
+        dm_close(&file->fd);
 }
 
 void dm_files_close_copies(void)

@@ -33,6 +33,9 @@ long dm_files_receive(int socket);
 /* The lowest descriptor from `from` up, or -1. */
 int dm_files_next_fd(int from);
 
+/* Closes them for good, in a child that will read none. */
+void dm_files_close(void);
+
 /* Closes the descriptors in the caller's table, once the runtime has a copy of that. */
 void dm_files_close_copies(void);
 

@@ -114,10 +114,11 @@ int dm_folders_create(const struct dm_folders *folders, int *index, unsigned *fe
         const char *path = folders->paths[i];
         if (i == folders->own)
             (void)dm_sys(mkdirat, AT_FDCWD, path, 0700);
-        int folder = (int)dm_sys(openat, AT_FDCWD, path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+        int folder = dm_open(path, O_PATH | O_DIRECTORY);
         int fd = folder < 0 ? folder : create_in(folder, features);
         dm_close(&folder);
         if (fd >= 0) {
+            dm_anchor_store(path);
             *index = i;
             return fd;
         }

@@ -37,6 +37,9 @@ static long hand_over(void)
     int socket = forking.handover.listener < 0 ? -EBADF : dm_handover_connect(&forking.handover);
     long result = socket < 0 ? socket : dm_files_send(socket);
 
+    /* A child that is not confined does as well without them. */
+    if (result == 0)
+        (void)dm_anchors_send(socket);
     dm_close(&socket);
     return result;
 }
@@ -91,7 +94,7 @@ bool dm_fork_is_ready(void)
         return true;
     }
     dm_store_before_fork();
-    forking.recalling = dm_files_any() && hand_over() < 0;
+    forking.recalling = hand_over() < 0 && dm_files_any();
     if (forking.recalling)
         dm_store_after_fork(false);
     return !forking.recalling;
@@ -133,20 +136,74 @@ static void receive_files(void)
     for (int tries = 1; socket < 0 && !forking.recalling && tries < TRIES; tries++)
         socket = dm_handover_accept(&forking.handover);
     dm_handover_close(&forking.handover);
-    (void)dm_files_receive(socket);
+    bool in_step = dm_files_receive(socket) == 0;
+    (void)dm_anchors_receive(in_step ? socket : -1);
     dm_close(&socket);
 }
 
-void dm_pager_fork_child(void)
+/* A second thread would keep the child from entering a namespace. */
+static bool rest(void)
 {
+    if (dm_space.groups.count != 0 || dm_space.extents.count != 0 || !dm_anchors_are_replaceable())
+        return false;
+    dm_origins_stop();
+    dm_files_close();
+    dm_anchors_suspend();
+    atomic_store(&dm_pager.frozen, 0);
+    return true;
+}
+
+bool dm_pager_fork_child(bool may_rest)
+{
+    bool resting = false;
+
     dm_process_init();
     dm_trace_after_fork();
     if (forking.prepared) {
         receive_files();
+        dm_descriptors_set_at_hand(true);
         dm_adopt_records();
-        forking.prepared = dm_restart_in_child();
+        resting = may_rest && rest();
+        forking.prepared = !resting && dm_restart_in_child();
+        dm_descriptors_set_at_hand(false);
     }
     atomic_store(&dm_pager.thaw, forking.prepared);
     dm_loop_unlock();
     finish_fork();
+    return !resting;
+}
+
+/* It takes the fork up where it was left, but perhaps in a later descendant. */
+dmem_result dm_pager_wake(struct dm_error *error)
+{
+    sigset_t signals;
+
+    dm_signals_block(&signals);
+    dm_loop_lock();
+    dm_trace_after_fork();
+    dm_descriptors_set_at_hand(true);
+    dm_anchors_resume();
+    dm_anchors_open(dm_has(DMEM_CAP_KERNEL_FAULTS));
+    atomic_store(&dm_pager.frozen, 1);
+
+    dmem_result result = dm_start_paging(error);
+    atomic_store(&dm_pager.thaw, result == DMEM_OK);
+    if (result != DMEM_OK) {
+        atomic_store(&dm_pager.frozen, 0);
+        dm_anchors_suspend();
+    }
+    dm_descriptors_set_at_hand(false);
+    dm_loop_unlock();
+    dm_signals_restore(&signals);
+    if (result == DMEM_OK)
+        dm_nudge();
+    return result;
+}
+
+void dm_pager_give_up(void)
+{
+    dm_pager.dead = true;
+    dm_recorder_stop();
+    dm_anchors_resume();
+    dm_anchors_close();
 }

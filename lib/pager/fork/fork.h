@@ -2,6 +2,7 @@
 #ifndef DM_PAGER_FORK_H
 #define DM_PAGER_FORK_H
 
+#include "base/error.h"
 #include "space/space.h"
 
 #include <stdbool.h>
@@ -46,6 +47,9 @@ void dm_adopt_records(void);
 /* ---- restart.c ---- */
 
 /* A forked child starts paging again, or else reads its memory back and does without. */
+
+/* One try, with the records frozen and the pager's lock held. */
+dmem_result dm_start_paging(struct dm_error *error);
 
 /* Returns whether it pages. */
 bool dm_restart_in_child(void);

@@ -120,22 +120,28 @@ static void stop_bootstrap(void)
     dm_memory_unmap(bootstrap.stack, BOOTSTRAP_STACK);
 }
 
-static bool start_paging(void)
+dmem_result dm_start_paging(struct dm_error *error)
 {
-    struct dm_error error;
+    long registered = register_all();
 
-    if (register_all() < 0)
-        return false;
+    if (registered < 0)
+        return dm_fail(error,
+                       registered == -EPERM || registered == -ENOSYS ? DMEM_ERR_UNSUPPORTED
+                                                                     : DMEM_ERR_OUT_OF_MEMORY,
+                       "this forked process cannot use userfaultfd: %s", dm_errno_text(registered));
 
-    bool started = start_bootstrap() && dm_threads_start(true, &error) == DMEM_OK;
+    dmem_result result = start_bootstrap() ? dm_threads_start(true, error)
+                                           : dm_fail(error, DMEM_ERR_OUT_OF_MEMORY,
+                                                     "this forked process cannot start a thread");
     stop_bootstrap();
-    if (started) {
+    if (result == DMEM_OK) {
         dm_uffd_close_copy();
         dm_files_close_copies();
+        dm_anchors_close_copies();
     } else {
         dm_uffd_close();
     }
-    return started;
+    return result;
 }
 
 /* Writing through /proc works whatever the protection. Failing that, an access must not succeed. */
@@ -155,7 +161,7 @@ static void rescue_page(const struct dm_extent *extent, uintptr_t page, int memo
 /* With no way to page, all becomes ordinary memory. Maps may be vast, and become inaccessible. */
 static void rescue(void)
 {
-    int memory = (int)dm_sys(openat, AT_FDCWD, "/proc/self/mem", O_RDWR | O_CLOEXEC);
+    int memory = dm_proc_open("self/mem", O_RDWR);
 
     dm_pager.dead = true;
     DM_EXTENTS_EACH(extent) {
@@ -175,10 +181,16 @@ static void rescue(void)
 
 bool dm_restart_in_child(void)
 {
+    struct dm_error error;
+
     for (int tries = 0; tries < TRIES; tries++) {
-        if (start_paging())
+        if (dm_start_paging(&error) == DMEM_OK)
             return true;
+        /* They may have taken the last descriptors that the process can have. */
+        if (tries == TRIES - 2 && dm_anchors_are_replaceable())
+            dm_anchors_close();
     }
     rescue();
+    dm_anchors_close();
     return false;
 }

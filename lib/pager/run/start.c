@@ -9,6 +9,7 @@
 #include "os/pagemap.h"
 #include "os/records.h"
 #include "os/sys.h"
+#include "os/tasks.h"
 #include "pager/calls/calls.h"
 #include "pager/core/core.h"
 #include "pager/fault/fault.h"
@@ -113,12 +114,16 @@ static dmem_result probe(struct dm_error *error)
     return DMEM_OK;
 }
 
+static int lower(int a, int b)
+{
+    return a < 0 || (b >= 0 && b < a) ? b : a;
+}
+
 static int next_kept(int from)
 {
-    int file = dm_files_next_fd(from);
     int uffd = dm_uffd_fd() >= from ? dm_uffd_fd() : -1;
 
-    return file < 0 || (uffd >= 0 && uffd < file) ? uffd : file;
+    return lower(uffd, lower(dm_files_next_fd(from), dm_anchors_next_fd(from)));
 }
 
 static long open_bell(int *bell)
@@ -141,6 +146,8 @@ static dmem_result boot(struct dm_error *error)
 
     if (result == -ENOSYS || result == -EPERM)
         return forbidden(error, "close_range", result);
+    if (result == 0 && !threads.child)
+        dm_anchors_open(dm_has(DMEM_CAP_KERNEL_FAULTS));
     if (result == 0 && (result = dm_pagemap_open()) < 0)
         return forbidden(error, "mincore", result);
     if (result == 0)
@@ -227,6 +234,9 @@ static void run_calls(void *unused)
         dm_origins_stop();
         dm_store_close();
         dm_uffd_close();
+    } else if (threads.child && dm_descriptors_at_hand()) {
+        /* A thread is joined before its table is closed, and the next try needs the ranges free. */
+        dm_uffd_close_copy();
     }
 }
 
@@ -314,6 +324,7 @@ dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *
     dm_pager.features = ALL_FEATURES & ~settings->disabled;
     dm_budget_init(&dm_pager.budget, settings->working_set, settings->max_memory,
                    settings->cache_size);
+    dm_anchors_init(settings->store_dir[0] != '\0' ? settings->store_dir : "/var/tmp");
     dm_process_init();
     init_records();
     if (dm_records_reserve(0) && dm_install_init() && dm_frozen_init())
@@ -358,6 +369,19 @@ dmem_result dm_pager_open_store(struct dm_error *error)
     struct dm_task task;
 
     return dm_call(&task, step_open_store, error);
+}
+
+static bool step_count_threads(struct dm_task *task)
+{
+    return dm_task_end(task, dm_tasks_are_all_ours() == 1 ? DMEM_OK : DMEM_ERR_BUSY);
+}
+
+bool dm_pager_is_alone(void)
+{
+    struct dm_error error;
+    struct dm_task task;
+
+    return dm_call(&task, step_count_threads, &error) == DMEM_OK;
 }
 
 unsigned dm_pager_features(const char **store_dir)
