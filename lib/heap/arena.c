@@ -15,6 +15,14 @@
 #define ALLOWANCE_MAX (8 * DM_MIB)
 #define SOON DM_SECOND
 
+/*
+ * This part of a large arena may be idle, so that purges are few and their runs long. An arena that
+ * soon needs again what it has purged may have more, for a time. One free in many reads the clock.
+ */
+#define IDLE_PART 32
+#define IDLE_TIME (5 * DM_SECOND)
+#define IDLE_STRIDE 64
+
 /* In the inbox, an object counts once more for each unit of its size. */
 #define INBOX_UNIT 256U
 #define INBOX_HEIGHT_MAX 2048U
@@ -79,6 +87,24 @@ static size_t choose_capacity(const struct dm_chunk *chunk, unsigned first, size
     return bytes / (uint32_t)size;
 }
 
+static size_t bytes_in(const struct dm_chunk *chunk, uint32_t slices)
+{
+    return (size_t)__builtin_popcount(slices) << chunk->slice_shift;
+}
+
+/* Slices that come into use are idle until their first object. */
+static void note_dirty(struct dm_arena *arena, struct dm_chunk *chunk, uint32_t slices)
+{
+    size_t bytes = bytes_in(chunk, slices & ~chunk->dirty_slices);
+    size_t again = dm_min(bytes, arena->purged);
+
+    chunk->dirty_slices |= slices;
+    arena->idle_bytes += bytes;
+    arena->purged -= again;
+    if (again != 0 && dm_now() - arena->purged_at < SOON)
+        arena->idle_allowance += 2 * again;
+}
+
 /* ---- Spans ---- */
 
 static void offer(struct dm_arena *arena, struct dm_span *span)
@@ -117,6 +143,7 @@ static bool add_span_in(struct dm_arena *arena, struct dm_chunk *chunk, unsigned
                                            .size_class = (uint8_t)size_class,
                                            .slice = (uint8_t)first};
     memset(&chunk->span_of[first], (int)first, count);
+    note_dirty(arena, chunk, run_mask(first, count));
     chunk->free_slices &= ~run_mask(first, count);
     rebin(arena, chunk);
     offer(arena, &chunk->spans[first]);
@@ -194,6 +221,7 @@ static void give_back(struct dm_arena *arena, struct dm_chunk *chunk)
     if (!chunk->large) {
         sweep(arena, chunk);
         arena->sliced_bytes -= chunk->size;
+        arena->idle_bytes -= bytes_in(chunk, chunk->dirty_slices);
     }
     arena->given_back += chunk->size;
     arena->given_back_at = dm_now();
@@ -251,6 +279,52 @@ static void keep_or_give_back(struct dm_arena *arena, struct dm_chunk *chunk)
     }
 }
 
+/* ---- Purging ---- */
+
+static void purge_chunk(struct dm_arena *arena, struct dm_chunk *chunk)
+{
+    size_t bytes = bytes_in(chunk, chunk->free_slices & chunk->dirty_slices);
+
+    for (uint64_t rest = chunk->free_slices; (rest & chunk->dirty_slices) != 0;) {
+        unsigned first = (unsigned)__builtin_ctzll(rest);
+        unsigned count = (unsigned)__builtin_ctzll(~(rest >> first));
+        if ((chunk->dirty_slices & run_mask(first, count)) != 0)
+            dm_chunk_purge(chunk, first, count);
+        rest &= ~run_mask(first, count);
+    }
+    chunk->dirty_slices &= ~chunk->free_slices;
+    arena->idle_bytes -= bytes;
+    arena->purged += bytes;
+}
+
+static void purge(struct dm_arena *arena)
+{
+    int saved = errno;
+
+    DM_LIST_EACH(chunk, &arena->littered, struct dm_chunk, in_littered)
+        sweep(arena, chunk);
+    for (size_t bin = 1; bin < DM_BINS; bin++) {
+        DM_LIST_EACH(chunk, &arena->bins[bin], struct dm_chunk, in_bin) {
+            if (chunk->live != 0 || !chunk->kept)
+                purge_chunk(arena, chunk);
+        }
+    }
+    arena->purged_at = dm_now();
+    errno = saved;
+}
+
+static void purge_if_due(struct dm_arena *arena)
+{
+    size_t usual = arena->allowance + dm_max(ALLOWANCE_MIN, arena->sliced_bytes / IDLE_PART);
+
+    if (arena->idle_bytes <= usual)
+        return;
+    if (++arena->idle_frees % IDLE_STRIDE == 0 && dm_now() - arena->purged_at >= IDLE_TIME)
+        arena->idle_allowance = arena->purged = 0;
+    if (arena->idle_bytes > usual + arena->idle_allowance)
+        purge(arena);
+}
+
 /* ---- Freeing objects of a class ---- */
 
 /* Returns whether that has left the chunk newly littered or newly empty. */
@@ -261,7 +335,10 @@ static bool put_in_span(struct dm_arena *arena, struct dm_span *span, void *obje
     dm_span_put(span, object);
     if (span->link == NULL)
         offer(arena, span);
-    if (span->used != 0 || (chunk->littered && (chunk->live != 0 || chunk->kept)))
+    if (span->used != 0)
+        return false;
+    arena->idle_bytes += dm_span_bytes(span);
+    if (chunk->littered && (chunk->live != 0 || chunk->kept))
         return false;
     chunk->littered = true;
     dm_list_put_last(&arena->littered, &chunk->in_littered);
@@ -313,12 +390,14 @@ static bool free_in_class(struct dm_arena *arena, struct dm_chunk *chunk, void *
     bool ebbing = span->size_class < DM_SMALL_CLASSES && shut_stack(arena, span->size_class);
     if (put_in_span(arena, span, object) || ebbing)
         shut_stacks(arena);
+    purge_if_due(arena);
     return true;
 }
 
 /* ---- Allocating them ---- */
 
-/* A chunk takes RAM as a whole, so each is about as large as all the others together. */
+/* Each chunk is about as large as all the others together, so that a small group has small slices.
+ */
 static struct dm_chunk_shape next_shape(struct dm_arena *arena, size_t object_size)
 {
     size_t least = dm_max((size_t)1 << DM_CHUNK_MIN_SHIFT, dm_page());
@@ -336,7 +415,7 @@ static struct dm_chunk_shape next_shape(struct dm_arena *arena, size_t object_si
 static void *take_from_class(struct dm_arena *arena, unsigned size_class)
 {
     for (struct dm_span *span; (span = arena->with_room[size_class]) != NULL; withdraw(span)) {
-        void *object = dm_span_take(span);
+        void *object = dm_arena_take(arena, span);
         if (object != NULL)
             return object;
     }
@@ -375,12 +454,9 @@ static dmem_result alloc_in_class(struct dm_arena *arena, size_t size, void **ob
 
 /* ---- Large objects ---- */
 
-/* Whole windows, which load fastest, unless filling the last would add more than a quarter. */
 static size_t large_size(size_t size)
 {
-    size_t whole = dm_round_up(size, DM_WINDOW);
-
-    return whole - size <= size / 4 ? whole : dm_round_up(size, dm_max(64 * DM_KIB, dm_page()));
+    return dm_round_up(size, dm_max(64 * DM_KIB, dm_page()));
 }
 
 static struct dm_chunk *find_kept_large(struct dm_arena *arena, struct dm_chunk_shape shape)
@@ -456,9 +532,11 @@ bool dm_arena_post(struct dm_arena *arena, struct dm_free_object *object, size_t
 
 void dm_arena_collect(struct dm_arena *arena)
 {
-    if (atomic_load_explicit(&arena->inbox, memory_order_relaxed) != 0 &&
-        put_stack(arena, atomic_exchange(&arena->inbox, 0)))
+    if (atomic_load_explicit(&arena->inbox, memory_order_relaxed) == 0)
+        return;
+    if (put_stack(arena, atomic_exchange(&arena->inbox, 0)))
         shut_stacks(arena);
+    purge_if_due(arena);
 }
 
 /* ---- Life cycle ---- */
@@ -473,6 +551,7 @@ void dm_arena_init(struct dm_arena *arena)
     dm_list_init(&arena->kept);
     arena->ladder = NULL;
     arena->sliced_bytes = 0;
+    arena->idle_bytes = arena->idle_allowance = arena->purged = 0;
     arena->allowance = ALLOWANCE_MIN;
     arena->given_back = 0;
     atomic_store(&arena->inbox, 0);

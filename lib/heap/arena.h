@@ -5,6 +5,9 @@
  * allocation finds it full. An empty span keeps its class until its slices are needed: its chunk is
  * "littered". An empty chunk goes back to the system at once, unless it is among the few "kept".
  *
+ * Slices that have held objects and now hold none are "idle". Their pages would be written at each
+ * eviction, so when there are too many, all are purged: their pages are dropped.
+ *
  * Small objects that were just freed wait on a stack for each class, still counted as used. A stack
  * that overflows is emptied and shut until the class's next allocation, and all are when memory is
  * being given up: so they pin nothing down.
@@ -47,6 +50,11 @@ struct dm_arena {
     size_t allowance;        /* for the kept chunks together */
     size_t given_back;       /* lately, and not asked for again */
     uint64_t given_back_at;
+    size_t idle_bytes;     /* in idle slices, those of kept chunks too */
+    size_t idle_allowance; /* beyond the usual */
+    size_t purged;         /* lately, and not used again */
+    uint64_t purged_at;
+    unsigned idle_frees;
 
     /* A stack of objects freed by threads that could not have the lock. Larger ones count more. */
     _Alignas(DM_CACHE_LINE) _Atomic uint64_t inbox;
@@ -80,6 +88,13 @@ static inline uint64_t dm_stack_pop(uint64_t stack)
     return rest;
 }
 
+/* Returns null if the span is full. */
+static inline void *dm_arena_take(struct dm_arena *arena, struct dm_span *span)
+{
+    arena->idle_bytes -= (span->used == 0) * dm_span_bytes(span);
+    return dm_span_take(span);
+}
+
 /* Takes any size. Returns null where dm_arena_alloc has more to do. */
 static inline void *dm_arena_try_alloc(struct dm_arena *arena, size_t size)
 {
@@ -99,7 +114,7 @@ static inline void *dm_arena_try_alloc(struct dm_arena *arena, size_t size)
         return NULL;
     }
     struct dm_span *span = arena->with_room[size_class];
-    return span != NULL ? dm_span_take(span) : NULL;
+    return span != NULL ? dm_arena_take(arena, span) : NULL;
 }
 
 /* `size` is not 0, and is a multiple of `alignment` if it is no more than DM_CLASS_MAX. */

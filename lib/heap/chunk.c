@@ -7,15 +7,23 @@
 
 #include <pthread.h>
 #include <string.h>
+#include <sys/resource.h>
 
-/* Each region is as large as all earlier ones of its kind, so that few are ever needed. */
-#define REGION_MIN (256 * DM_MIB)
+/*
+ * Each region adds a quarter to the earlier ones of its kind. So few are ever needed, and little is
+ * unused: that counts against RLIMIT_AS, and mlockall fills it.
+ */
+#define REGION_MIN (16 * DM_MIB)
 #define REGION_MAX (64 * DM_GIB)
 
 #define RUNGS (DM_WINDOW_SHIFT - DM_LADDER_SHIFT)
 
-/* There may be this many ladders, and one more for each chunk that has windows to itself. */
+/*
+ * There may be this many ladders, within this part of RLIMIT_AS, and one more for each chunk that
+ * has windows to itself.
+ */
 #define LADDERS_FREE 1024
+#define LADDERS_PART 16
 
 /* The map's entry for a window that is taken, but starts no chunk. */
 #define TAKEN ((uintptr_t)1)
@@ -122,7 +130,9 @@ static dmem_result add_region(bool huge, size_t least, struct dm_error *error)
 
     for (; *last != NULL; last = &(*last)->next)
         reserved += (*last)->huge == huge ? (*last)->range.end - (*last)->range.start : 0;
-    size_t size = dm_max(least, dm_min(dm_max(reserved, REGION_MIN), REGION_MAX));
+    /* A large object gets room to grow where it lies. */
+    size_t wanted = dm_max(dm_max(reserved / 4, least + least / 4), REGION_MIN);
+    size_t size = dm_max(least, dm_min(dm_round_up(wanted, DM_WINDOW), REGION_MAX));
     dmem_result result;
     /* Address space may be limited. */
     while ((result = dm_pager_reserve(size, huge, &start, error)) != DMEM_OK && size > least)
@@ -304,6 +314,14 @@ static struct dm_chunk *take_ladder_at(struct place place)
     return ladder;
 }
 
+static size_t ladders_allowed(void)
+{
+    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
+
+    (void)getrlimit(RLIMIT_AS, &limit);
+    return dm_min(LADDERS_FREE, limit.rlim_cur / LADDERS_PART / DM_WINDOW) + space.wholes;
+}
+
 struct dm_chunk *dm_ladder_take(void)
 {
     struct dm_chunk *ladder = NULL;
@@ -311,7 +329,7 @@ struct dm_chunk *dm_ladder_take(void)
     struct place place;
 
     (void)pthread_mutex_lock(&space.mutex);
-    if (space.ladders < LADDERS_FREE + space.wholes && dm_page() <= rung_offset(1) &&
+    if (space.ladders < ladders_allowed() && dm_page() <= rung_offset(1) &&
         find_place(true, DM_WINDOW, DM_WINDOW, &place, &ignored) == DMEM_OK)
         ladder = take_ladder_at(place);
     (void)pthread_mutex_unlock(&space.mutex);
@@ -351,6 +369,7 @@ static void blank(struct dm_chunk *chunk, struct dm_chunk_shape shape)
     chunk->kept = false;
     chunk->littered = false;
     chunk->free_slices = shape.large ? 0 : UINT32_MAX;
+    chunk->dirty_slices = 0;
     chunk->slice_shift = (uint8_t)(shape.large ? DM_WINDOW_SHIFT : dm_log2(shape.size / DM_SLICES));
     memset(chunk->span_of, 0, sizeof chunk->span_of);
     memset(chunk->spans, 0, sizeof chunk->spans);
@@ -410,6 +429,16 @@ bool dm_chunk_resize(struct dm_chunk *chunk, dmem_group group, size_t size)
     }
     chunk->size = size;
     return true;
+}
+
+void dm_chunk_purge(struct dm_chunk *chunk, unsigned first, unsigned count)
+{
+    uintptr_t run = (uintptr_t)chunk->base + ((size_t)first << chunk->slice_shift);
+    uintptr_t start = dm_round_up(run, dm_page());
+    uintptr_t end = dm_round_down(run + ((size_t)count << chunk->slice_shift), dm_page());
+
+    if (start < end)
+        (void)dm_memory_drop(start, end - start);
 }
 
 void dm_chunk_destroy(struct dm_chunk *chunk)

@@ -46,6 +46,7 @@ struct dm_chunk {
     char *base;
     uint32_t live; /* objects */
     uint32_t free_slices;
+    uint32_t dirty_slices; /* that have been in a span since their pages were last dropped */
     uint8_t slice_shift;
     bool large;
     bool kept, littered;        /* whether it is in these lists */
@@ -106,6 +107,9 @@ dmem_result dm_chunk_create(dmem_group group, struct dm_chunk_shape shape, struc
 
 /* Gives a large chunk another size where it lies, if the address space there is free. */
 bool dm_chunk_resize(struct dm_chunk *chunk, dmem_group group, size_t size);
+
+/* Gives back the whole pages in a run of free slices. It does not load them. */
+void dm_chunk_purge(struct dm_chunk *chunk, unsigned first, unsigned count);
 
 /* Takes the chunk out of its lists and its group, and gives its RAM back. */
 void dm_chunk_destroy(struct dm_chunk *chunk);

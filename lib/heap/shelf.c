@@ -2,7 +2,7 @@
 
 #include "os/memory.h"
 
-#define SLAB_MIN (4 * DM_MIB)
+#define SLAB_MIN (256 * DM_KIB)
 #define SLAB_MAX (256 * DM_MIB)
 
 struct dm_shelf_slab {
@@ -12,14 +12,15 @@ struct dm_shelf_slab {
 
 static bool add_slab(struct dm_shelf *shelf, size_t room)
 {
-    size_t size = shelf->newest == NULL ? SLAB_MIN : dm_min(2 * shelf->newest->size, SLAB_MAX);
+    size_t size = dm_min(dm_max(shelf->mapped / 4, SLAB_MIN), SLAB_MAX);
 
     size = dm_max(size, room + DM_CACHE_LINE);
     struct dm_shelf_slab *slab = dm_memory_map(size, 0);
     if (slab == NULL)
         return false;
     *slab = (struct dm_shelf_slab){.older = shelf->newest, .size = size};
-    *shelf = (struct dm_shelf){.newest = slab, .used = DM_CACHE_LINE};
+    *shelf =
+        (struct dm_shelf){.newest = slab, .used = DM_CACHE_LINE, .mapped = shelf->mapped + size};
     return true;
 }
 
@@ -40,4 +41,5 @@ void dm_shelf_clear(struct dm_shelf *shelf)
         shelf->newest = slab->older;
         dm_memory_unmap(slab, slab->size);
     }
+    shelf->mapped = 0;
 }

@@ -9,7 +9,8 @@
 /* Starts as all zeros. Its user guards it. */
 struct dm_shelf {
     struct dm_shelf_slab *newest;
-    size_t used; /* bytes of the newest slab */
+    size_t used;   /* bytes of the newest slab */
+    size_t mapped; /* in all slabs */
 };
 
 /* Returns zeros on cache lines of their own, or null. Records are not freed one by one. */

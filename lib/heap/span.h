@@ -41,6 +41,13 @@ static inline struct dm_chunk *dm_span_chunk(struct dm_span *span)
     return DM_OWNER(span - span->slice, struct dm_chunk, spans);
 }
 
+/* The bytes of its slices. */
+static inline size_t dm_span_bytes(struct dm_span *span)
+{
+    return dm_round_up((size_t)span->capacity * span->size,
+                       (size_t)1 << dm_span_chunk(span)->slice_shift);
+}
+
 /* Returns the span in which an object may start at `object`, and that object's index; or null. */
 static inline struct dm_span *dm_span_at(struct dm_chunk *chunk, const void *object, size_t *index)
 {

@@ -5,6 +5,7 @@
 #include <criterion/criterion.h>
 #include <errno.h>
 #include <stdio.h>
+#include <sys/resource.h>
 
 #define WINDOW DM_WINDOW
 
@@ -216,6 +217,71 @@ Test(alloc, ram_goes_back_in_whatever_order_objects_are_freed)
     CHECK_LE(rss() + 12 * MIB, full);
 }
 
+/* Frees nine runs in ten, each of `run` objects. */
+static void thin_out(char **objects, size_t count, size_t run)
+{
+    for (size_t i = 0; i < count; i++)
+        if (i / run % 10 != 0)
+            dmem_group_free(objects[i]);
+}
+
+Test(alloc, free_runs_between_live_objects_lose_their_pages)
+{
+    enum { OBJECTS = 40000, SIZE = 320, RUN = 500 };
+    dmem_group group = new_group();
+    char **objects = new_list(OBJECTS);
+    size_t resident = 0;
+
+    for (size_t i = 0; i < OBJECTS; i++)
+        objects[i] = filled(group, SIZE, i + 1);
+    thin_out(objects, OBJECTS, RUN);
+    for (size_t i = 0; i < OBJECTS; i += 10)
+        resident += is_resident(objects[i], 1);
+    CHECK_LE(resident, OBJECTS / 10 / 4);
+    CHECK_OK(dmem_evict_group(group));
+    for (size_t i = 0; i < OBJECTS; i++)
+        if (i / RUN % 10 != 0)
+            objects[i] = filled(group, SIZE, i + 1);
+    CHECK_OK(dmem_evict_group(group));
+    for (size_t i = 0; i < OBJECTS; i++)
+        CHECK_BYTES(objects[i], SIZE, i + 1);
+}
+
+Test(alloc, purging_does_not_load_an_evicted_group)
+{
+    dmem_group group = new_group();
+    char *objects[30];
+
+    for (size_t i = 0; i < COUNT(objects); i++)
+        objects[i] = filled(group, 128 * KIB, i + 1);
+    CHECK_OK(dmem_evict_group(group));
+    thin_out(objects, COUNT(objects), 1);
+    CHECK_EQ(group_stats(group).bytes_read, 0);
+    for (size_t i = 0; i < COUNT(objects); i += 10)
+        CHECK_BYTES(objects[i], 128 * KIB, i + 1);
+    CHECK_LE(group_stats(group).bytes_read, MIB);
+}
+
+static void allocate_under_a_limit(void *unused)
+{
+    (void)unused;
+    dmem_group first = new_group();
+    size_t before = proc_value("/proc/self/status", "VmSize:");
+
+    (void)allocate(first, 40);
+    CHECK_LE(proc_value("/proc/self/status", "VmSize:"), before + 24 * MIB);
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){before + 256 * MIB, RLIM_INFINITY}) == 0);
+    for (size_t i = 0; i < 600; i++)
+        (void)allocate(new_group(), 4 * KIB);
+    (void)allocate(first, 64 * MIB);
+}
+
+Test(alloc, it_takes_few_addresses)
+{
+    SKIP_IF(DM_SANITIZED, "a sanitizer reserves terabytes");
+    CHECK_CHILD(start_child(allocate_under_a_limit, NULL));
+}
+
 Test(alloc, a_loop_stops_giving_back_what_it_needs_again)
 {
     dmem_group group = new_group();
@@ -250,6 +316,7 @@ Test(alloc, a_large_object_has_whole_windows_and_is_freed_unread)
     CHECK_LE(group_stats(group).managed_bytes, WINDOW + 64 * KIB);
     CHECK_OK(dmem_evict_group(group));
     CHECK_BYTES(object, WINDOW + 1, 2);
+    CHECK_EQ(dmem_group_usable_size(allocate(group, 5 * MIB)), 5 * MIB);
 }
 
 Test(alloc, every_alignment_is_met)
