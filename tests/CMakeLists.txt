@@ -23,6 +23,13 @@ dmem_test_program(exit directmemory)
 dmem_test_program(malloc directmemory_checked)
 dmem_test_program(routed directmemory)
 dmem_test_program(map_exit directmemory)
+dmem_test_program(last_thread directmemory)
+
+add_library(test_plugin MODULE programs/plugin.c)
+target_link_libraries(test_plugin PRIVATE directmemory_static)
+set_target_properties(test_plugin PROPERTIES
+    PREFIX "" LIBRARY_OUTPUT_DIRECTORY $<TARGET_FILE_DIR:dmem_tests>)
+add_dependencies(dmem_tests test_plugin)
 
 if(DMEM_BUILD_TOOLS)
     add_subdirectory(daemon)

@@ -24,9 +24,17 @@ long dm_maps_open(struct dm_maps *maps, bool query)
     /* Unlike /proc/self, this still works once the main thread has ended. */
     maps->fd = dm_proc_open("thread-self/maps", O_RDONLY);
     maps->query = query;
+    maps->proxy = NULL;
     maps->passed = maps->start = maps->end = 0;
     maps->last.range = (struct dm_range){0, 0};
     return maps->fd < 0 ? maps->fd : 0;
+}
+
+void dm_maps_refresh(struct dm_maps *maps, bool query)
+{
+    maps->query = query;
+    maps->passed = UINTPTR_MAX;
+    maps->last.range = (struct dm_range){0, 0};
 }
 
 void dm_maps_close(struct dm_maps *maps)
@@ -127,6 +135,8 @@ static long scan(struct dm_maps *maps, uintptr_t address)
 
 long dm_maps_find(struct dm_maps *maps, uintptr_t address)
 {
+    if (maps->proxy != NULL)
+        return maps->proxy(address, &maps->last);
     if (maps->query) {
         long result = ask(maps, address);
         if (result == 0 || result == -ENOENT)

@@ -20,10 +20,16 @@ struct dm_maps {
     size_t start, end; /* of the unread text */
     char text[8192];
     struct dm_mapping last;
+
+    /* If not null, it finds mappings in place of `fd`. */
+    long (*proxy)(uintptr_t address, struct dm_mapping *mapping);
 };
 
 long dm_maps_open(struct dm_maps *maps, bool query);
 void dm_maps_close(struct dm_maps *maps);
+
+/* Forgets what has been read, which may be stale. */
+void dm_maps_refresh(struct dm_maps *maps, bool query);
 
 /*
  * Sets `maps->last` to the first mapping that ends above `address`. Returns -ENOENT if there is

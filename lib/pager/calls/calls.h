@@ -44,7 +44,7 @@ void dm_focus_review_limit(void);
 
 /* ---- validate.c ---- */
 
-/* Finding out, on the caller's thread, whether memory can be paged, and making it so. */
+/* Finding out whether memory can be paged, and making it so. */
 
 /* The part of a block that is in one mapping. */
 struct dm_piece {
@@ -68,10 +68,18 @@ struct dm_validated {
     struct dm_piece few_pieces[2 * DM_FEW_BLOCKS];
 };
 
-/* Call dm_validated_free afterwards, whatever it returns. */
-dmem_result dm_validate(struct dm_validated *validated, size_t count, const dmem_block *blocks,
-                        struct dm_error *error);
-void dm_validated_free(struct dm_validated *validated);
+/* Also in a forked child. */
+void dm_validate_init(void);
+
+/* Fills `validated` in, and if the blocks can be paged, does as dm_call. Then it frees the lists.
+ */
+dmem_result dm_validate_and_call(struct dm_validated *validated, size_t count,
+                                 const dmem_block *blocks, struct dm_task *task,
+                                 bool (*step)(struct dm_task *), struct dm_error *error);
+
+/* For the program's threads. If they cannot reach /proc, the pager will look mappings up for them.
+ */
+void dm_maps_open_for_caller(struct dm_maps *maps);
 
 /* The first block that overlaps `bytes`, or null. */
 const struct dm_range *dm_validated_find(const struct dm_validated *validated,
@@ -122,7 +130,7 @@ void dm_origins_init(void);
 void dm_origins_stop(void);
 
 /* On the caller's thread. Other threads may run or read the pages meanwhile, but not write them. */
-dmem_result dm_origin_replace(struct dm_piece *piece, struct dm_maps *maps, struct dm_error *error);
+dmem_result dm_origin_replace(struct dm_piece *piece, struct dm_error *error);
 
 /* ---- forbidden.c ---- */
 
@@ -131,8 +139,24 @@ dmem_result dm_origin_replace(struct dm_piece *piece, struct dm_maps *maps, stru
  * or the kernel would touch when nobody can serve the fault.
  */
 
-dmem_result dm_check_forbidden(const struct dm_validated *validated, struct dm_maps *maps,
-                               struct dm_error *error);
+struct dm_forbidden {
+    const struct dm_validated *validated;
+    struct dm_maps *maps;
+    uintptr_t found;
+    const char *reason;
+
+    uintptr_t control_block; /* the caller's */
+    size_t storage_size;     /* of the objects so far */
+    size_t below, above;     /* the static thread-local storage, from a control block */
+    size_t threads;          /* so far */
+};
+
+/* On the caller's thread, with the validation lock: it takes the dynamic linker's. */
+void dm_forbidden_begin(struct dm_forbidden *search, const struct dm_validated *validated);
+
+/* On any thread. `tasks` is from dm_tasks_open. */
+dmem_result dm_forbidden_finish(struct dm_forbidden *search, struct dm_maps *maps, int tasks,
+                                struct dm_error *error);
 
 /* Returns DMEM_ERR_BAD_ADDRESS. */
 dmem_result dm_forbid(struct dm_error *error, uintptr_t address, const char *reason);

@@ -95,9 +95,8 @@ dmem_result dm_pager_discard(dmem_group handle, struct dm_error *error)
         run = before_others(group, run, &resume);
         dm_unlock_sigrestore(&signals);
         if (run.start < run.end && maps.fd < 0)
-            result = dm_maps_open(&maps, (dm_pager.settings.disabled & DMEM_CAP_MAP_QUERY) == 0);
-        if (result == 0)
-            result = drop_writable(&maps, run);
+            dm_maps_open_for_caller(&maps);
+        result = drop_writable(&maps, run);
     } while (result == 0 && resume != 0);
     dm_maps_close(&maps);
     if (!exists)

@@ -21,24 +21,13 @@
 BOUND dm_text_start[], dm_text_end[], dm_rodata_start[], dm_rodata_end[];
 BOUND dm_data_start[], dm_data_end[], dm_bss_start[], dm_bss_end[];
 
-struct search {
-    const struct dm_validated *validated;
-    struct dm_maps *maps;
-    uintptr_t found;
-    const char *reason;
-
-    uintptr_t control_block; /* this thread's */
-    size_t storage_size;     /* of the objects so far */
-    size_t below, above;     /* the static thread-local storage, from a control block */
-};
-
 dmem_result dm_forbid(struct dm_error *error, uintptr_t address, const char *reason)
 {
     return dm_fail(error, DMEM_ERR_BAD_ADDRESS, "the memory at %p cannot be paged: %s",
                    (void *)address, reason);
 }
 
-static void forbid(struct search *search, uintptr_t start, size_t size, const char *reason)
+static void forbid(struct dm_forbidden *search, uintptr_t start, size_t size, const char *reason)
 {
     const struct dm_range *block =
         dm_validated_find(search->validated, (struct dm_range){start, start + size});
@@ -49,7 +38,7 @@ static void forbid(struct search *search, uintptr_t start, size_t size, const ch
     }
 }
 
-static void forbid_runtime(struct search *search)
+static void forbid_runtime(struct dm_forbidden *search)
 {
     const char *bounds[][2] = {{dm_text_start, dm_text_end},
                                {dm_rodata_start, dm_rodata_end},
@@ -80,7 +69,7 @@ static bool is_vital(const struct dl_phdr_info *object)
 }
 
 /* The part for lazy binding lies outside the segment that is made read-only. */
-static void forbid_got(struct search *search, uintptr_t base, const ElfW(Dyn) * dynamic)
+static void forbid_got(struct dm_forbidden *search, uintptr_t base, const ElfW(Dyn) * dynamic)
 {
     uintptr_t got = 0;
     size_t entries = 3;
@@ -96,7 +85,8 @@ static void forbid_got(struct search *search, uintptr_t base, const ElfW(Dyn) * 
 }
 
 /* Static storage lies beside the control block, in the order of the objects, in every thread. */
-static void forbid_storage(struct search *search, uintptr_t storage, const ElfW(Phdr) * segment)
+static void forbid_storage(struct dm_forbidden *search, uintptr_t storage,
+                           const ElfW(Phdr) * segment)
 {
     size_t below = dm_less(search->control_block, storage);
     size_t above = dm_less(storage + segment->p_memsz, search->control_block);
@@ -113,7 +103,7 @@ static void forbid_storage(struct search *search, uintptr_t storage, const ElfW(
 
 static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
 {
-    struct search *search = context;
+    struct dm_forbidden *search = context;
     bool vital = is_vital(object);
 
     (void)size;
@@ -134,7 +124,7 @@ static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
 }
 
 /* A thread's control block tops its stack, which ends a mapping or has a guard below. */
-static void forbid_stack(struct search *search, uintptr_t control_block)
+static void forbid_stack(struct dm_forbidden *search, uintptr_t control_block)
 {
     const struct dm_mapping *mapping = &search->maps->last;
 
@@ -151,9 +141,10 @@ static void forbid_stack(struct search *search, uintptr_t control_block)
 
 static bool visit_thread(int thread, void *context)
 {
-    struct search *search = context;
+    struct dm_forbidden *search = context;
     uintptr_t block = dm_task_control_block(thread);
 
+    search->threads++;
     if (block == 0 || dm_memory_is_ours(dm_point(block)))
         return true;
     if (thread != getpid())
@@ -162,21 +153,25 @@ static bool visit_thread(int thread, void *context)
     return search->reason == NULL;
 }
 
-dmem_result dm_check_forbidden(const struct dm_validated *validated, struct dm_maps *maps,
-                               struct dm_error *error)
+void dm_forbidden_begin(struct dm_forbidden *search, const struct dm_validated *validated)
 {
-    struct search search = {.validated = validated,
-                            .maps = maps,
-                            .control_block = dm_task_control_block(0),
-                            .below = CONTROL_BLOCK / 2,
-                            .above = CONTROL_BLOCK};
+    *search = (struct dm_forbidden){.validated = validated,
+                                    .control_block = dm_task_control_block(0),
+                                    .below = CONTROL_BLOCK / 2,
+                                    .above = CONTROL_BLOCK};
+    forbid_runtime(search);
+    (void)dl_iterate_phdr(visit_object, search);
+}
 
-    forbid_runtime(&search);
-    (void)dl_iterate_phdr(visit_object, &search);
+dmem_result dm_forbidden_finish(struct dm_forbidden *search, struct dm_maps *maps, int tasks,
+                                struct dm_error *error)
+{
+    search->maps = maps;
+    search->threads = 0;
 
-    long result = dm_tasks_each(visit_thread, &search);
-    if (search.reason != NULL)
-        return dm_forbid(error, search.found, search.reason);
+    long result = tasks < 0 ? tasks : dm_tasks_each_in(tasks, visit_thread, search);
+    if (search->reason != NULL)
+        return dm_forbid(error, search->found, search->reason);
     if (result < 0)
         return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot list the threads in /proc: %s",
                        dm_errno_text(result));

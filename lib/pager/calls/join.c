@@ -234,10 +234,8 @@ dmem_result dm_pager_add(dmem_group *group, unsigned flags, size_t count, const 
     if (*group != 0 && dm_pager_group_stats(*group, &stats, error) != DMEM_OK)
         return DMEM_ERR_BAD_GROUP;
 
-    dmem_result result = dm_validate(&validated, count, blocks, error);
-    if (result == DMEM_OK)
-        result = dm_call(&join.task, step_add, error);
-    dm_validated_free(&validated);
+    dmem_result result =
+        dm_validate_and_call(&validated, count, blocks, &join.task, step_add, error);
     if (result == DMEM_OK)
         *group = join.group;
     return result;

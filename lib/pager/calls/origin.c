@@ -53,7 +53,7 @@ static struct dm_source *source_for(const struct dm_mapping *mapping)
 
 struct opening {
     struct dm_task task;
-    const struct dm_mapping *mapping;
+    uintptr_t address;
     struct dm_source *source;
 };
 
@@ -63,7 +63,13 @@ static bool step_open(struct dm_task *task)
 
     if (!dm_records_reserve(0) || !dm_mappings_take(2))
         return dm_task_end(task, dm_mappings_refuse(task->error));
-    opening->source = source_for(opening->mapping);
+
+    const struct dm_mapping *mapping = dm_mapping_at(opening->address);
+    if (mapping == NULL)
+        return dm_task_end(task, dm_fail(task->error, DMEM_ERR_OUT_OF_MEMORY,
+                                         "cannot find the mapping at %p in /proc",
+                                         (void *)opening->address));
+    opening->source = source_for(mapping);
     return true;
 }
 
@@ -94,19 +100,17 @@ static long swap_in_copy(struct dm_range pages, int protection)
     return result;
 }
 
-dmem_result dm_origin_replace(struct dm_piece *piece, struct dm_maps *maps, struct dm_error *error)
+dmem_result dm_origin_replace(struct dm_piece *piece, struct dm_error *error)
 {
-    struct opening opening = {.mapping = &maps->last};
     struct dm_range pages = piece->pages;
-    long result = dm_maps_find(maps, pages.start);
+    struct opening opening = {.address = pages.start};
 
-    if (result == 0 &&
-        dm_sys(madvise, pages.start, pages.end - pages.start, DM_MADV_POPULATE_READ) == -EFAULT)
+    if (dm_sys(madvise, pages.start, pages.end - pages.start, DM_MADV_POPULATE_READ) == -EFAULT)
         return dm_forbid(error, pages.start, "it is mapped past the end of its file");
-    if (result == 0 && dm_call(&opening.task, step_open, error) != DMEM_OK)
+    if (dm_call(&opening.task, step_open, error) != DMEM_OK)
         return DMEM_ERR_OUT_OF_MEMORY;
-    if (result == 0)
-        result = swap_in_copy(pages, piece->protection);
+
+    long result = swap_in_copy(pages, piece->protection);
     piece->source = opening.source;
     if (result >= 0)
         return DMEM_OK;

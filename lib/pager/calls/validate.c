@@ -3,13 +3,32 @@
 #include "os/maps.h"
 #include "os/memory.h"
 #include "os/sys.h"
+#include "os/tasks.h"
 #include "pager/core/core.h"
 
 #include <stdlib.h>
 #include <string.h>
 
+/* To look at more in a turn would hold faults up. */
+#define FEW_THREADS 64
+
 /* Two threads must not both replace the same pages of a file. */
 static pthread_mutex_t validation = PTHREAD_MUTEX_INITIALIZER;
+
+/* Kept open in the runtime's table, and guarded by the pager's lock. */
+static struct {
+    struct dm_maps maps;
+    int tasks;
+} kept;
+
+/* Whether the last inspection was brief enough for a turn. */
+static _Atomic bool was_brief;
+
+void dm_validate_init(void)
+{
+    kept.maps.fd = kept.tasks = -1;
+    was_brief = false;
+}
 
 void dm_validate_lock(void)
 {
@@ -21,7 +40,7 @@ void dm_validate_unlock(void)
     (void)pthread_mutex_unlock(&validation);
 }
 
-void dm_validated_free(struct dm_validated *validated)
+static void free_lists(struct dm_validated *validated)
 {
     if (validated->blocks != validated->few_blocks)
         dm_memory_unmap(validated->blocks, validated->block_count * sizeof *validated->blocks);
@@ -167,27 +186,129 @@ static dmem_result find_pieces(struct dm_validated *validated, struct dm_maps *m
     return DMEM_OK;
 }
 
-static dmem_result inspect(struct dm_validated *validated, struct dm_maps *maps,
+static bool may_query(void)
+{
+    return (dm_pager.settings.disabled & DMEM_CAP_MAP_QUERY) == 0;
+}
+
+/* ---- Inspecting, on either side ---- */
+
+struct inspection {
+    struct dm_task task;
+    struct dm_validated *validated;
+    struct dm_forbidden search;
+
+    /* What the same call goes on with, unless there is more for the caller to do first. */
+    struct dm_task *sequel;
+    bool went_on;
+};
+
+static dmem_result inspect(struct inspection *inspection, struct dm_maps *maps, int tasks,
                            struct dm_error *error)
 {
+    struct dm_validated *validated = inspection->validated;
     dmem_result result = DMEM_OK;
 
+    validated->piece_count = 0;
     for (size_t i = 0; result == DMEM_OK && i < validated->block_count; i++)
         result = find_pieces(validated, maps, validated->blocks[i], error);
+    if (result != DMEM_OK)
+        return result;
+    result = dm_forbidden_finish(&inspection->search, maps, tasks, error);
     if (result == DMEM_OK)
-        result = dm_check_forbidden(validated, maps, error);
+        was_brief = maps->query && inspection->search.threads <= FEW_THREADS;
+    return result;
+}
+
+static long refresh_kept_maps(void)
+{
+    if (kept.maps.fd < 0)
+        return dm_maps_open(&kept.maps, may_query());
+    dm_maps_refresh(&kept.maps, dm_has(DMEM_CAP_MAP_QUERY));
+    return 0;
+}
+
+static dmem_result inspect_in_turn(struct inspection *inspection, struct dm_error *error)
+{
+    long opened = refresh_kept_maps();
+
+    if (opened < 0)
+        return dm_fail(error, opened == -ENOENT ? DMEM_ERR_UNSUPPORTED : DMEM_ERR_OUT_OF_MEMORY,
+                       "cannot open /proc/self/maps: %s", dm_errno_text(opened));
+    if (kept.tasks < 0)
+        kept.tasks = dm_tasks_open();
+    return inspect(inspection, &kept.maps, kept.tasks, error);
+}
+
+static bool has_file_pages(const struct dm_validated *validated)
+{
+    for (size_t i = 0; i < validated->piece_count; i++) {
+        if (validated->pieces[i].file_born)
+            return true;
+    }
+    return false;
+}
+
+static bool step_inspect(struct dm_task *task)
+{
+    struct inspection *inspection = DM_OWNER(task, struct inspection, task);
+    struct dm_task *sequel = inspection->sequel;
+
+    if (!inspection->went_on) {
+        task->result = inspect_in_turn(inspection, task->error);
+        if (task->result != DMEM_OK || sequel == NULL || has_file_pages(inspection->validated))
+            return true;
+        inspection->went_on = true;
+    }
+    return sequel->step(sequel) && dm_task_end(task, sequel->result);
+}
+
+/* ---- On the caller's thread ---- */
+
+/* A thread that is confined, or has no descriptor to spare, leaves the looking to the pager. */
+static dmem_result inspect_and_replace(struct inspection *inspection, struct dm_error *error)
+{
+    struct dm_validated *validated = inspection->validated;
+    struct dm_maps maps;
+    int tasks = dm_maps_open(&maps, may_query()) == 0 ? dm_tasks_open() : -1;
+
+    inspection->sequel = NULL;
+    dmem_result result = tasks >= 0 ? inspect(inspection, &maps, tasks, error)
+                                    : dm_call(&inspection->task, step_inspect, error);
+    dm_close(&tasks);
+    dm_maps_close(&maps);
     for (size_t i = 0; result == DMEM_OK && i < validated->piece_count; i++) {
         if (validated->pieces[i].file_born)
-            result = dm_origin_replace(&validated->pieces[i], maps, error);
+            result = dm_origin_replace(&validated->pieces[i], error);
     }
     return result;
 }
 
-dmem_result dm_validate(struct dm_validated *validated, size_t count, const dmem_block *blocks,
-                        struct dm_error *error)
+static dmem_result validate_and_call(struct dm_validated *validated, struct dm_task *task,
+                                     bool (*step)(struct dm_task *), struct dm_error *error)
 {
-    struct dm_maps maps;
+    struct inspection inspection = {.validated = validated, .sequel = task};
+    dmem_result result;
 
+    dm_validate_lock();
+    dm_forbidden_begin(&inspection.search, validated);
+    dm_validate_unlock();
+    if (was_brief && validated->block_count <= DM_FEW_BLOCKS) {
+        *task = (struct dm_task){.step = step, .error = error};
+        result = dm_call(&inspection.task, step_inspect, error);
+        if (result != DMEM_OK || inspection.went_on)
+            return result;
+    }
+    dm_validate_lock();
+    result = inspect_and_replace(&inspection, error);
+    dm_validate_unlock();
+    return result == DMEM_OK ? dm_call(task, step, error) : result;
+}
+
+dmem_result dm_validate_and_call(struct dm_validated *validated, size_t count,
+                                 const dmem_block *blocks, struct dm_task *task,
+                                 bool (*step)(struct dm_task *), struct dm_error *error)
+{
     validated->block_count = count;
     validated->blocks = validated->few_blocks;
     validated->piece_count = 0;
@@ -195,16 +316,44 @@ dmem_result dm_validate(struct dm_validated *validated, size_t count, const dmem
     validated->pieces = validated->few_pieces;
 
     dmem_result result = copy_blocks(validated, blocks, error);
-    if (result != DMEM_OK || count == 0)
-        return result;
-    dm_validate_lock();
-    long opened = dm_maps_open(&maps, (dm_pager.settings.disabled & DMEM_CAP_MAP_QUERY) == 0);
-    if (opened < 0)
-        result = dm_fail(error, opened == -ENOENT ? DMEM_ERR_UNSUPPORTED : DMEM_ERR_OUT_OF_MEMORY,
-                         "cannot open /proc/self/maps: %s", dm_errno_text(opened));
-    else
-        result = inspect(validated, &maps, error);
-    dm_maps_close(&maps);
-    dm_validate_unlock();
+    if (result == DMEM_OK)
+        result = count == 0 ? dm_call(task, step, error)
+                            : validate_and_call(validated, task, step, error);
+    free_lists(validated);
     return result;
+}
+
+/* ---- Single mappings ---- */
+
+struct lookup {
+    struct dm_task task;
+    struct dm_mapping *mapping;
+    uintptr_t address;
+    long result;
+};
+
+static bool step_look_up(struct dm_task *task)
+{
+    struct lookup *lookup = DM_OWNER(task, struct lookup, task);
+
+    lookup->result = refresh_kept_maps();
+    if (lookup->result == 0)
+        lookup->result = dm_maps_find(&kept.maps, lookup->address);
+    *lookup->mapping = kept.maps.last;
+    return true;
+}
+
+static long ask_the_pager(uintptr_t address, struct dm_mapping *mapping)
+{
+    struct lookup lookup = {.mapping = mapping, .address = address, .result = -ENOTSUP};
+    struct dm_error ignored;
+
+    (void)dm_call(&lookup.task, step_look_up, &ignored);
+    return lookup.result;
+}
+
+void dm_maps_open_for_caller(struct dm_maps *maps)
+{
+    if (dm_maps_open(maps, may_query()) < 0)
+        maps->proxy = ask_the_pager;
 }

@@ -257,6 +257,7 @@ void dm_process_init(void)
     dm_pagemap_forget();
     dm_settle_init();
     dm_mappings_init();
+    dm_validate_init();
     dm_pageout_init();
     dm_pagein_init();
     dm_loop_init();
