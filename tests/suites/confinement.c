@@ -88,7 +88,7 @@ static void serve(void *unused)
     check_kernel_faults(&sample);
     CHECK_SAMPLE(sample);
     CHECK_BYTES(mapped.memory, LARGE, 9);
-    CHECK_OK(dmem_map_destroy(mapped.map));
+    unmap_file(&mapped);
     CHECK_RESULT(try_group(0, &group, DM_SANITIZED ? __builtin_frame_address(0) : local, 1),
                  DMEM_ERR_BAD_ADDRESS);
 
@@ -238,6 +238,33 @@ Test(confinement, under_a_filter_a_new_network_namespace_is_named_as_the_cause)
 {
     SKIP_IF(!may_unshare(CLONE_NEWNET), "no network namespace can be made");
     run_in_child(leave_the_network_under_a_filter, NULL);
+}
+
+/* ---- A child's first try to start ---- */
+
+static pid_t parent;
+
+static bool fail_in_child_once_unshared(long number, long arguments[6], long *result)
+{
+    static int failures;
+
+    *result = -ENOMEM;
+    return number == SYS_close_range && arguments[2] == 0 && getpid() != parent && failures++ == 0;
+}
+
+Test(confinement, a_failed_start_in_a_child_leaves_nothing_in_the_way_of_the_next)
+{
+    struct mapped mapped = map_file(make_file(LARGE, 1), DMEM_MAP_READ);
+    cpu_set_t one;
+
+    /* There, the thread that waits for the failed one often runs before that has quite gone. */
+    CPU_ZERO(&one);
+    CPU_SET((size_t)sched_getcpu(), &one);
+    CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
+    parent = getpid();
+    dm_sys_set_hook(fail_in_child_once_unshared);
+    for (int i = 0; i < 20; i++)
+        run_in_child(check_map, &mapped);
 }
 
 /* ---- Children with nothing to page ---- */
