@@ -33,6 +33,27 @@ bool dm_thread_is_ours(void)
     return ours;
 }
 
+/* The ids of those that are in their bodies, as far as there is room. 0 is a free slot. */
+static _Atomic int ids[32];
+
+static void replace_id(int from, int to)
+{
+    for (size_t i = 0; i < DM_COUNT(ids); i++) {
+        int expected = from;
+        if (atomic_compare_exchange_strong(&ids[i], &expected, to))
+            return;
+    }
+}
+
+bool dm_thread_is_surely_ours(int id)
+{
+    for (size_t i = 0; i < DM_COUNT(ids); i++) {
+        if (atomic_load_explicit(&ids[i], memory_order_relaxed) == id)
+            return true;
+    }
+    return false;
+}
+
 void dm_thread_allow_all_keys(void)
 {
 #if defined(__x86_64__)
@@ -65,7 +86,9 @@ static void *thread_main(void *argument)
     atomic_fetch_sub(&starting, 1);
     (void)prctl(PR_SET_NAME, thread->name);
     (void)prctl(PR_SET_TIMERSLACK, 1000UL);
+    replace_id(0, gettid());
     thread->run(thread->argument);
+    replace_id(gettid(), 0);
     return NULL;
 }
 
@@ -150,6 +173,8 @@ bool dm_threads_are_starting(void)
 void dm_threads_after_fork(void)
 {
     atomic_store(&starting, 0);
+    for (size_t i = 0; i < DM_COUNT(ids); i++)
+        atomic_store(&ids[i], 0);
 }
 
 void dm_thread_join(struct dm_thread *thread)

@@ -33,6 +33,9 @@ int dm_thread_start_for_callbacks(struct dm_thread *thread, const char *name, vo
 /* Whether the caller was started by dm_thread_start. */
 bool dm_thread_is_ours(void);
 
+/* Whether another thread was started here. It makes no system call, and may miss one. */
+bool dm_thread_is_surely_ours(int id);
+
 /* Lets the caller read and write memory whatever its protection key, now or in future. */
 void dm_thread_allow_all_keys(void);
 

@@ -3,6 +3,7 @@
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/tasks.h"
+#include "os/thread.h"
 
 #include <gnu/libc-version.h>
 #include <liburing.h>
@@ -142,7 +143,7 @@ static void forbid_stack(struct dm_forbidden *search, uintptr_t control_block)
 static bool visit_thread(int thread, void *context)
 {
     struct dm_forbidden *search = context;
-    uintptr_t block = dm_task_control_block(thread);
+    uintptr_t block = dm_thread_is_surely_ours(thread) ? 0 : dm_task_control_block(thread);
 
     search->threads++;
     if (block == 0 || dm_memory_is_ours(dm_point(block)))
