@@ -1,5 +1,10 @@
 find_path(XXHASH_INCLUDE_DIR xxhash.h REQUIRED)
 
+# Only their headers are needed: each is loaded when its setting is on. Without, that is refused.
+pkg_check_modules(DMEM_LZ4 liblz4>=1.8)
+pkg_check_modules(DMEM_ZSTD libzstd>=1.4.5)
+pkg_check_modules(DMEM_NETTLE nettle>=3.6 nettle<4)
+
 file(GLOB sources CONFIGURE_DEPENDS */*.c pager/*/*.c)
 
 # Compiles the library and joins it into one object, ${name}.o. That gives its code and data known
@@ -10,6 +15,11 @@ function(dmem_joined_object name)
     target_include_directories(${name}_parts PRIVATE . ../include)
     target_include_directories(${name}_parts SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR})
     target_link_libraries(${name}_parts PRIVATE PkgConfig::URING)
+    foreach(optional LZ4 ZSTD NETTLE)
+        target_compile_definitions(${name}_parts PRIVATE
+            DM_HAVE_${optional}=$<BOOL:${DMEM_${optional}_FOUND}>)
+        target_include_directories(${name}_parts SYSTEM PRIVATE ${DMEM_${optional}_INCLUDE_DIRS})
+    endforeach()
     # Without a PLT, the fault thread never enters the dynamic linker. The rest undoes any flags of
     # the user's that would put code or data where join.ld does not look.
     target_compile_options(${name}_parts PRIVATE
@@ -39,7 +49,8 @@ endfunction()
 
 dmem_joined_object(dmem_release --wildcard --keep-global-symbol=dmem_*)
 
-dmem_library(directmemory SHARED dmem_release)
+dmem_library(directmemory SHARED dmem_release compat.c)
+set_source_files_properties(compat.c PROPERTIES COMPILE_OPTIONS -fno-lto)
 set_target_properties(directmemory PROPERTIES
     VERSION ${PROJECT_VERSION} SOVERSION 0 INSTALL_RPATH ""
     LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)

@@ -33,6 +33,8 @@ static void print_counters(const struct dm_counters *counters)
     print_number("faults", counters->faults);
     print_number("loads", counters->loads);
     print_number("evictions", counters->evictions);
+    print_number("stored_bytes", counters->stored);
+    print_number("ram_store_bytes", counters->ram_store);
 }
 
 static void print_pools(const struct dm_program_view *program)
@@ -85,7 +87,7 @@ static void print_program(const struct dm_program_view *program, bool first)
         print_counters(&program->details.counters);
     else
         print_counters(&(struct dm_counters){UINT64_MAX, dm_program_resident(program), UINT64_MAX,
-                                             UINT64_MAX, UINT64_MAX});
+                                             UINT64_MAX, UINT64_MAX, UINT64_MAX, UINT64_MAX});
     print_pools(program);
     print_groups(program);
     putchar('}');

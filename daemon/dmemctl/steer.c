@@ -153,6 +153,9 @@ enum dm_exit dm_command_trim(const struct dm_invocation *invocation)
         dm_complain("\"%s\" is not a size such as %s", size, DM_SIZE_EXAMPLES);
         return DM_EXIT_USAGE;
     }
+    /* A script may have computed it, so it stands. */
+    if (dm_size_lacks_unit(size))
+        dm_complain("warning: %zu has no unit, so it means bytes; for MiB, write %zuM", keep, keep);
     enum dm_exit status = find_program(&session, invocation->socket, pid, &program);
     return dm_session_end(&session, status == DM_EXIT_OK ? trim(&session, program, size) : status);
 }

@@ -45,6 +45,14 @@ static void print_name(FILE *out, const char *prefix, const char *name)
     fprintf(out, "%s%s", prefix, dm_make_plain(plain));
 }
 
+static void print_stored(FILE *out, const struct dm_counters *counters)
+{
+    if (counters->stored != 0)
+        fprintf(out, ", stored %s", dm_size_label(counters->stored).text);
+    if (counters->ram_store != 0)
+        fprintf(out, ", RAM store %s", dm_size_label(counters->ram_store).text);
+}
+
 static void print_summary(FILE *out, const struct dm_session *session)
 {
     fprintf(out, "Budget %s%s, of which %zu program%s %s\n",
@@ -74,6 +82,8 @@ static void print_program(FILE *out, const struct dm_program_view *program)
         fprintf(out, ", working set %s", dm_size_label(working_set).text);
     if (known->limit != SIZE_MAX)
         fprintf(out, ", limit %s", dm_size_label(known->limit).text);
+    if (answered)
+        print_stored(out, counters);
     fputs(answered ? "\n" : " (not responding)\n", out);
 }
 
@@ -178,6 +188,8 @@ static void print_program_bars(FILE *out, struct dm_program_view *program, size_
     print_bar_row(out, dm_count_label(program->known.pid).text, focus_label(program), &counters,
                   budget, width);
     print_name(out, "", program->name);
+    if (program->answered)
+        print_stored(out, &counters);
     fputs(program->answered ? "\n" : " (not responding)\n", out);
     if (program->group_count != 0)
         qsort(program->groups, program->group_count, sizeof *program->groups, by_group_size);

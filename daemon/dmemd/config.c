@@ -23,7 +23,7 @@ struct parser {
     size_t memory;
     char *rest; /* the lines that inih has not had yet */
     int line;
-    enum { NO_SECTION, DAEMON, PROGRAM } section;
+    enum { DAEMON, PROGRAM } section; /* a file begins in [daemon] */
     char pattern[DM_PATTERN_MAX + 1];
     bool failed; /* on `line` */
     struct dm_error cause;
@@ -136,6 +136,8 @@ static bool set_daemon_key(struct parser *parser, const char *key, const char *v
     struct dm_config *config = parser->config;
     bool is_budget = is_key(key, "budget");
 
+    if (is_key(key, "limit"))
+        return REFUSE(&parser->cause, "%s needs [program NAME] above it", key);
     if (!is_budget && !is_key(key, "keep_free"))
         return REFUSE(&parser->cause, "[daemon] has no key \"%s\", only budget and keep_free", key);
     if ((is_budget ? config->budget : config->keep_free) != UNSET)
@@ -177,13 +179,10 @@ static int on_key(void *context, const char *section, const char *key, const cha
 
     (void)section;
     snprintf(value, sizeof value, "%s", quoted);
-    if (parser->section == DAEMON)
-        parser->failed = !set_daemon_key(parser, key, unquote(value));
-    else if (parser->section == PROGRAM)
+    if (parser->section == PROGRAM)
         parser->failed = !set_program_key(parser, key, unquote(value));
     else
-        parser->failed =
-            !REFUSE(&parser->cause, "%s needs [daemon] or [program NAME] above it", key);
+        parser->failed = !set_daemon_key(parser, key, unquote(value));
     return !parser->failed;
 }
 

@@ -35,9 +35,11 @@ typedef struct dmem_stats {
     uint64_t evictions;      /* times that one left RAM */
     uint64_t bytes_read;
     uint64_t bytes_written;
-    uint64_t trims;        /* background trims of a pool to its target */
-    uint64_t read_errors;  /* reads that failed or gave a wrong checksum */
-    uint64_t write_errors; /* writes that failed; their pages stayed in RAM */
+    uint64_t trims;           /* background trims of a pool to its target */
+    uint64_t read_errors;     /* reads that failed or gave a wrong checksum */
+    uint64_t write_errors;    /* writes that failed; their pages stayed in RAM */
+    uint64_t stored_bytes;    /* what the evicted pages take on the disk */
+    uint64_t ram_store_bytes; /* what they take in the RAM store */
 } dmem_stats;
 
 /* Returns a constant description of `result`. Never null. */

@@ -10,6 +10,8 @@
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/pager.h"
+#include "store/cipher.h"
+#include "store/codec.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -91,15 +93,33 @@ __attribute__((constructor(101))) static void follow_the_process(void)
     dm_loader_pin();
 }
 
+/* On the caller's thread, since loading a library calls malloc. */
+static dmem_result open_libraries(const struct dm_store_settings *store, struct dm_error *error)
+{
+    dmem_result result = dm_codec_open(store->compression, error);
+
+    return result == DMEM_OK && store->encryption ? dm_cipher_open(error) : result;
+}
+
+static void close_libraries(void)
+{
+    dm_cipher_close();
+    dm_codec_close();
+}
+
 static dmem_result start_afresh(const dmem_options *options, struct dm_error *error)
 {
     dmem_result result = dm_settings_read(&runtime.settings, options, error);
 
     dm_client_configure(&runtime.settings);
     if (result == DMEM_OK)
+        result = open_libraries(&runtime.settings.store, error);
+    if (result == DMEM_OK)
         result = dm_pager_start(&runtime.settings, error);
     if (result == DMEM_OK)
         dm_client_await_start();
+    else
+        close_libraries();
     return result;
 }
 
@@ -172,6 +192,7 @@ static dmem_result stop(struct dm_error *error)
         dm_cache_stop();
         dm_heap_stop();
         dm_pager_stop();
+        close_libraries();
     }
     runtime.running = result != DMEM_OK;
     return result;

@@ -7,7 +7,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <strings.h>
 
 void dm_settings_advise(unsigned present, unsigned disabled, char *text, size_t size)
 {
@@ -29,10 +28,20 @@ static const char *variable(const char *name)
     return value != NULL && value[0] != '\0' ? value : NULL;
 }
 
+/* Not by strncasecmp: in a Turkish locale, I is not the capital of i. */
+static bool is_word(const char *text, size_t length, const char *word)
+{
+    for (size_t i = 0; i < length; i++) {
+        if (word[i] != (text[i] >= 'A' && text[i] <= 'Z' ? text[i] - 'A' + 'a' : text[i]))
+            return false;
+    }
+    return word[length] == '\0';
+}
+
 static unsigned feature_named(const char *name, size_t length)
 {
     DM_FEATURES_EACH(feature) {
-        if (strlen(feature->name) == length && strncasecmp(feature->name, name, length) == 0)
+        if (is_word(name, length, feature->name))
             return feature->bit;
     }
     return 0;
@@ -40,12 +49,12 @@ static unsigned feature_named(const char *name, size_t length)
 
 static dmem_result read_disabled(unsigned *disabled, struct dm_error *error)
 {
-    static const char separators[] = ", \t";
+    static const char separators[] = ", \t\r\n\"'";
     const char *list = variable("DMEM_DISABLE");
 
     for (const char *name = list; name != NULL && *(name += strspn(name, separators)) != '\0';) {
         size_t length = strcspn(name, separators);
-        if (length == strlen("userfaultfd") && strncasecmp(name, "userfaultfd", length) == 0)
+        if (is_word(name, length, "userfaultfd"))
             return dm_fail(error, DMEM_ERR_UNSUPPORTED,
                            "nothing can be paged without userfaultfd: take it out of DMEM_DISABLE");
         if (feature_named(name, length) == 0)
@@ -64,10 +73,83 @@ static dmem_result read_size(const char *name, size_t whole, size_t *bytes, stru
 {
     const char *value = variable(name);
 
+    if (value != NULL && dm_size_lacks_unit(value))
+        return dm_fail(error, DMEM_ERR_INVALID,
+                       "%s is \"%.64s\", which would be bytes; give a unit, as in 512M", name,
+                       value);
     if (value == NULL || dm_parse_size(value, whole, bytes))
         return DMEM_OK;
     return dm_fail(error, DMEM_ERR_INVALID, "%s is \"%.64s\", which is not a size such as %s", name,
                    value, DM_SIZE_EXAMPLES);
+}
+
+/* A setting that is one of a few words. Its field in dmem_options counts them from 1. */
+struct choice {
+    const char *variable, *field;
+    const char *words[4]; /* end with a null */
+    const char *listed;
+};
+
+static const struct choice loadings = {
+    "DMEM_LOADING", "loading", {"whole", "adaptive"}, "whole or adaptive"};
+static const struct choice evictions = {
+    "DMEM_EVICTION", "eviction", {"lru", "frequency"}, "lru or frequency"};
+static const struct choice compressions = {
+    "DMEM_COMPRESSION", "compression", {"none", "lz4", "zstd"}, "none, lz4 or zstd"};
+static const struct choice encryptions = {
+    "DMEM_ENCRYPTION", "encryption", {"off", "on"}, "on or off"};
+
+/* `*chosen` comes in as the option. */
+static dmem_result read_choice(const struct choice *choice, unsigned *chosen,
+                               struct dm_error *error)
+{
+    const char *value = variable(choice->variable);
+    size_t length;
+
+    if (*chosen >= DM_COUNT(choice->words) || (*chosen != 0 && choice->words[*chosen - 1] == NULL))
+        return dm_fail(error, DMEM_ERR_INVALID, "dmem_options.%s is %u, which is no %s_ value",
+                       choice->field, *chosen, choice->variable);
+    if (value == NULL)
+        return DMEM_OK;
+
+    const char *word = dm_unquote(value, &length);
+    for (unsigned i = 0; choice->words[i] != NULL; i++) {
+        if (is_word(word, length, choice->words[i])) {
+            *chosen = i + 1;
+            return DMEM_OK;
+        }
+    }
+    return dm_fail(error, DMEM_ERR_INVALID, "%s is \"%.64s\", but it takes %s", choice->variable,
+                   value, choice->listed);
+}
+
+/* After the sizes: a RAM store changes the default compression. */
+static dmem_result read_choices(struct dm_settings *settings, const dmem_options *options,
+                                struct dm_error *error)
+{
+    unsigned loading = options->loading;
+    unsigned eviction = options->eviction;
+    unsigned compression = options->compression;
+    unsigned encryption = options->encryption;
+    dmem_result result = read_choice(&loadings, &loading, error);
+
+    if (result == DMEM_OK)
+        result = read_choice(&evictions, &eviction, error);
+    if (result == DMEM_OK)
+        result = read_choice(&compressions, &compression, error);
+    if (result == DMEM_OK)
+        result = read_choice(&encryptions, &encryption, error);
+    if (compression == DMEM_COMPRESSION_DEFAULT && settings->store.ram_size != 0)
+        compression = DMEM_COMPRESSION_LZ4;
+
+    settings->adaptive = loading == DMEM_LOADING_ADAPTIVE;
+    settings->eviction =
+        eviction == DMEM_EVICTION_FREQUENCY ? DM_EVICTION_FREQUENCY : DM_EVICTION_LRU;
+    settings->store.compression = compression == DMEM_COMPRESSION_LZ4    ? DM_COMPRESSION_LZ4
+                                  : compression == DMEM_COMPRESSION_ZSTD ? DM_COMPRESSION_ZSTD
+                                                                         : DM_COMPRESSION_NONE;
+    settings->store.encryption = encryption == DMEM_ENCRYPTION_ON;
+    return result;
 }
 
 static dmem_result read_path(const char *name, const char *otherwise, char path[PATH_MAX],
@@ -80,7 +162,37 @@ static dmem_result read_path(const char *name, const char *otherwise, char path[
     return dm_fail(error, DMEM_ERR_INVALID, "%s is longer than %d bytes", name, PATH_MAX - 1);
 }
 
-static dmem_result read_sizes(struct dm_settings *settings, struct dm_error *error)
+static dmem_result read_store_sizes(struct dm_settings *settings, const dmem_options *options,
+                                    size_t machine, struct dm_error *error)
+{
+    struct dm_store_settings *store = &settings->store;
+    size_t disk = options->disk_store == 0                      ? SIZE_MAX
+                  : options->disk_store == DMEM_DISK_STORE_NONE ? 0
+                                                                : options->disk_store;
+
+    store->ram_size = options->ram_store;
+    dmem_result result = read_size("DMEM_RAM_STORE", machine, &store->ram_size, error);
+    if (result == DMEM_OK)
+        result = read_size("DMEM_DISK_STORE", machine, &disk, error);
+    if (result != DMEM_OK)
+        return result;
+    store->no_disk = disk == 0;
+    store->disk_size = disk != SIZE_MAX ? disk : 0;
+    if (store->no_disk && store->ram_size == 0)
+        return dm_fail(
+            error, DMEM_ERR_INVALID,
+            "with DMEM_DISK_STORE=0, evicted pages have nowhere to go: set DMEM_RAM_STORE "
+            "to a size such as 256M");
+    if (store->ram_size >= settings->max_memory)
+        return dm_fail(error, DMEM_ERR_INVALID,
+                       "the RAM store (DMEM_RAM_STORE) of %zu bytes leaves nothing of the %zu that "
+                       "RAM, the cgroup and DMEM_MAX_MEMORY allow",
+                       store->ram_size, settings->max_memory);
+    return DMEM_OK;
+}
+
+static dmem_result read_sizes(struct dm_settings *settings, const dmem_options *options,
+                              struct dm_error *error)
 {
     struct dm_machine located;
     struct dm_reading reading;
@@ -104,7 +216,7 @@ static dmem_result read_sizes(struct dm_settings *settings, struct dm_error *err
                        "the working set (DMEM_WORKING_SET) of %zu bytes is more than the %zu that "
                        "RAM, the cgroup and DMEM_MAX_MEMORY allow",
                        settings->working_set, settings->max_memory);
-    return result;
+    return result == DMEM_OK ? read_store_sizes(settings, options, machine, error) : result;
 }
 
 dmem_result dm_settings_read(struct dm_settings *settings, const dmem_options *options,
@@ -120,7 +232,9 @@ dmem_result dm_settings_read(struct dm_settings *settings, const dmem_options *o
     if (result == DMEM_OK)
         result = read_path("DMEM_TRACE", NULL, settings->trace, error);
     if (result == DMEM_OK)
-        result = read_sizes(settings, error);
+        result = read_sizes(settings, options, error);
+    if (result == DMEM_OK)
+        result = read_choices(settings, options, error);
     if (result == DMEM_OK)
         result = read_disabled(&settings->disabled, error);
     return result;

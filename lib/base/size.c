@@ -9,9 +9,33 @@ struct decimal {
     uint64_t digits, scale;
 };
 
+static const char blanks[] = " \t\r\n";
+
 static const char *skip_blanks(const char *text)
 {
-    return text + strspn(text, " \t\r\n");
+    return text + strspn(text, blanks);
+}
+
+static void trim(const char **start, const char **end)
+{
+    while (*start < *end && strchr(blanks, **start) != NULL)
+        ++*start;
+    while (*start < *end && strchr(blanks, (*end)[-1]) != NULL)
+        --*end;
+}
+
+const char *dm_unquote(const char *text, size_t *length)
+{
+    const char *end = text + strlen(text);
+
+    trim(&text, &end);
+    if (end - text >= 2 && (*text == '"' || *text == '\'') && end[-1] == *text) {
+        text++;
+        end--;
+        trim(&text, &end);
+    }
+    *length = (size_t)(end - text);
+    return text;
 }
 
 static char lower(char c)
@@ -58,9 +82,12 @@ static const char *read_unit(const char *text, size_t *unit)
 bool dm_parse_size(const char *text, size_t whole, size_t *bytes)
 {
     struct decimal number;
+    size_t length;
     wide value;
 
-    text = read_decimal(skip_blanks(text), &number);
+    text = dm_unquote(text, &length);
+    const char *end = text + length;
+    text = read_decimal(text, &number);
     if (text == NULL)
         return false;
     text = skip_blanks(text);
@@ -76,8 +103,18 @@ bool dm_parse_size(const char *text, size_t whole, size_t *bytes)
             return false;
         value = (wide)number.digits * unit / number.scale;
     }
-    if (*skip_blanks(text) != '\0' || value > SIZE_MAX)
+    if (text < end || value > SIZE_MAX)
         return false;
     *bytes = (size_t)value;
     return true;
+}
+
+bool dm_size_lacks_unit(const char *text)
+{
+    struct decimal number;
+    size_t length;
+
+    text = dm_unquote(text, &length);
+    return read_decimal(text, &number) == text + length && number.scale == 1 &&
+           number.digits != 0 && number.digits <= UINT16_MAX;
 }

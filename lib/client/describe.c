@@ -4,8 +4,9 @@
 
 static struct dm_counters counters_of(const dmem_stats *stats)
 {
-    return (struct dm_counters){stats->managed_bytes, stats->resident_bytes, stats->faults,
-                                stats->loads, stats->evictions};
+    return (struct dm_counters){stats->managed_bytes,  stats->resident_bytes, stats->faults,
+                                stats->loads,          stats->evictions,      stats->stored_bytes,
+                                stats->ram_store_bytes};
 }
 
 static void add_pools(struct dm_packet *packet, const struct dm_status *status)

@@ -75,6 +75,7 @@ struct dm_program {
 
 struct dm_counters {
     uint64_t managed, resident, faults, loads, evictions;
+    uint64_t stored, ram_store;
 };
 
 struct dm_details {

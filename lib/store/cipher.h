@@ -23,10 +23,12 @@ void dm_cipher_close(void);
 long dm_cipher_key(const struct dm_key **key);
 /* In a forked child: locks its ancestors' keys again, and has the next key made anew. */
 void dm_cipher_after_fork(void);
+/* For tests: has the next key made anew, as on a processor without AES instructions. */
+void dm_cipher_avoid_aes(void);
 
 /* ---- On any thread, with no lock and no malloc. `to` may be `from`. ---- */
 
-/* No nonce may be used twice with one key. */
+/* No nonce may be used twice with one key, and UINT64_MAX is taken. */
 void dm_cipher_seal(const struct dm_key *key, uint64_t nonce, void *to, const void *from,
                     size_t size, uint8_t tag[DM_TAG_SIZE]);
 /* Returns false, and `to` holds garbage, unless these are the bytes that were sealed so. */

@@ -8,6 +8,7 @@
 
 /* Loads the codec's library, on the thread that starts the runtime. */
 dmem_result dm_codec_open(enum dm_compression compression, struct dm_error *error);
+void dm_codec_close(void);
 void dm_codec_after_fork(void);
 
 /* Returns the packed size, or 0 if that would be more than `room`. */

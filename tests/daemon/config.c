@@ -29,7 +29,9 @@ static void check_like_clean(const void *bytes, size_t size)
 Test(config, spellings_give_the_same_settings)
 {
     static const char *const files[] = {
-        CLEAN, "\xef\xbb\xbf" CLEAN,
+        CLEAN,
+        &CLEAN[sizeof "[daemon]"],
+        "\xef\xbb\xbf" CLEAN,
         "[daemon]\r\nbudget=256M\r\nkeep_free=5%\r\n[program *]\r\nlimit=1.5G\r\n"
         "[program game]\r\nlimit=64M",
         "[daemon]\rbudget=256M\rkeep_free=5%\r[program *]\rlimit=1.5G\r[program game]\rlimit=64M\r",
@@ -72,7 +74,8 @@ Test(config, mistakes_are_named_with_their_line)
         {"[daemon]\nbudgte = 1G\n", "line 2: [daemon] has no key \"budgte\""},
         {"[daemon]\nkeep_free = 2G\n", "line 2: keep_free: \"2G\" leaves nothing"},
         {"[daemon]\nbudget 1G\nwrong = 1\n", "line 2: expected \"key = value\""},
-        {"budget = 1G\n", "line 1: budget needs [daemon]"},
+        {"limit = 1G\n", "line 1: limit needs [program NAME] above it"},
+        {"budget = 1G\n[daemon]\nbudget = 2G\n", "line 3: budget is set twice"},
         {"\n[deamon]\n", "line 2: there is no section [deamon]"},
         {"[daemon\n", "line 1: a section's line must end with ]"},
         {"[program]\n", "line 1: [program] needs a name"},

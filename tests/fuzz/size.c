@@ -13,7 +13,7 @@ static long double estimate(const char *text)
 {
     static const char prefixes[] = "kmgt";
     char *unit;
-    long double value = strtold(text, &unit);
+    long double value = strtold(text + strspn(text, " \t\r\n\"'"), &unit);
 
     unit += strspn(unit, " \t\r\n");
     if (*unit == '%')

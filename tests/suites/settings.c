@@ -1,8 +1,11 @@
 /* Options, the environment, and what the kernel or a sandbox allows. */
 #include "support/paging.h"
 
+#include "api/settings.h"
+
 #include <criterion/criterion.h>
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/magic.h>
@@ -44,13 +47,11 @@ Test(settings, sizes_are_read_as_people_type_them)
     static const struct {
         const char *text;
         size_t bytes;
-    } sizes[] = {{"64M", 64 * MIB},
-                 {"48 MiB", 48 * MIB},
-                 {"1.5m", 1536 * KIB},
-                 {"0.125 GiB", 128 * MIB},
-                 {" 8192kb ", 8 * MIB},
-                 {"4194304", 4 * MIB},
-                 {"0", 0}};
+    } sizes[] = {{"64M", 64 * MIB},     {"48 MiB", 48 * MIB},
+                 {"1.5m", 1536 * KIB},  {"0.125 GiB", 128 * MIB},
+                 {" 8192kb ", 8 * MIB}, {"4194304", 4 * MIB},
+                 {"\"64M\"", 64 * MIB}, {" ' 2 MiB '\r", 2 * MIB},
+                 {"65536", 64 * KIB},   {"0", 0}};
 
     for (size_t i = 0; i < COUNT(sizes); i++) {
         set_context("\"%s\"", sizes[i].text);
@@ -75,11 +76,14 @@ Test(settings, a_percentage_is_of_the_memory_there_is)
 Test(settings, a_bad_size_names_its_variable)
 {
     static const char *const variables[] = {"DMEM_WORKING_SET", "DMEM_MAX_MEMORY",
-                                            "DMEM_CACHE_SIZE"};
-    static const char *const texts[] = {"lots", "-1",   "12X", "1,5G", "1G 2M",
-                                        "M",    "101%", "1e9", "%s%n", "99999999999999999999G"};
+                                            "DMEM_CACHE_SIZE", "DMEM_RAM_STORE", "DMEM_DISK_STORE"};
+    static const char *const texts[] = {"lots", "-1",   "12X",     "1,5G", "1G 2M",
+                                        "M",    "101%", "1e9",     "%s%n", "99999999999999999999G",
+                                        "1",    "512",  "'65535'", "\"1G", "\"1G'",
+                                        "\"\""};
     dmem_group group;
 
+    pin_defaults();
     for (size_t v = 0; v < COUNT(variables); v++) {
         for (size_t t = 0; t < COUNT(texts); t++) {
             set_context("%s=%s", variables[v], texts[t]);
@@ -91,6 +95,113 @@ Test(settings, a_bad_size_names_its_variable)
     }
     CHECK_EQ(runtime_threads(), 0);
     check_paging_works();
+}
+
+Test(settings, a_small_bare_number_is_told_that_it_needs_a_unit)
+{
+    pin_setting("DMEM_WORKING_SET", "512");
+    CHECK_RESULT(dmem_init(NULL, 0), DMEM_ERR_INVALID);
+    CHECK_CONTAINS(dmem_last_error(), "give a unit");
+    pin_setting("DMEM_WORKING_SET", "8192 B");
+    CHECK_OK(dmem_init(NULL, 0));
+}
+
+static struct dm_settings settings_from(dmem_options options)
+{
+    struct dm_settings settings;
+    struct dm_error error;
+
+    if (dm_settings_read(&settings, &options, &error) != DMEM_OK)
+        FAIL("%s", error.text);
+    return settings;
+}
+
+Test(settings, the_defaults_are_those_of_the_first_release)
+{
+    pin_defaults();
+    struct dm_settings settings = settings_from((dmem_options){0});
+
+    CHECK(!settings.adaptive && settings.eviction == DM_EVICTION_LRU);
+    CHECK(settings.store.compression == DM_COMPRESSION_NONE && !settings.store.encryption);
+    CHECK(!settings.store.no_disk && settings.store.ram_size == 0 && settings.store.disk_size == 0);
+}
+
+Test(settings, words_in_any_case_override_the_options)
+{
+    const dmem_options options = {.loading = DMEM_LOADING_ADAPTIVE,
+                                  .eviction = DMEM_EVICTION_FREQUENCY,
+                                  .compression = DMEM_COMPRESSION_ZSTD,
+                                  .encryption = DMEM_ENCRYPTION_ON,
+                                  .ram_store = 4 * MIB,
+                                  .disk_store = DMEM_DISK_STORE_NONE};
+
+    pin_defaults();
+    struct dm_settings settings = settings_from(options);
+    CHECK(settings.adaptive && settings.eviction == DM_EVICTION_FREQUENCY);
+    CHECK(settings.store.compression == DM_COMPRESSION_ZSTD && settings.store.encryption);
+    CHECK(settings.store.no_disk && settings.store.ram_size == 4 * MIB);
+
+    pin_setting("DMEM_LOADING", "Whole");
+    pin_setting("DMEM_EVICTION", " LRU\r");
+    pin_setting("DMEM_COMPRESSION", "\"none\"");
+    pin_setting("DMEM_ENCRYPTION", "oFF");
+    pin_setting("DMEM_RAM_STORE", "2M");
+    pin_setting("DMEM_DISK_STORE", "1G");
+    settings = settings_from(options);
+    CHECK(!settings.adaptive && settings.eviction == DM_EVICTION_LRU);
+    CHECK(settings.store.compression == DM_COMPRESSION_NONE && !settings.store.encryption);
+    CHECK(!settings.store.no_disk && settings.store.ram_size == 2 * MIB);
+    CHECK_EQ(settings.store.disk_size, DM_GIB);
+
+    pin_setting("DMEM_COMPRESSION", NULL);
+    CHECK(settings_from((dmem_options){0}).store.compression == DM_COMPRESSION_LZ4);
+}
+
+static void check_refused(dmem_options options, const char *cause)
+{
+    CHECK_RESULT(dmem_init(&options, sizeof options), DMEM_ERR_INVALID);
+    CHECK_CONTAINS(dmem_last_error(), cause);
+}
+
+Test(settings, a_bad_word_is_told_what_its_variable_takes)
+{
+    static const char *const cases[][3] = {{"DMEM_LOADING", "adapt", "whole or adaptive"},
+                                           {"DMEM_EVICTION", "lru,frequency", "lru or frequency"},
+                                           {"DMEM_COMPRESSION", "lz4hc", "none, lz4 or zstd"},
+                                           {"DMEM_ENCRYPTION", "1", "on or off"},
+                                           {"DMEM_ENCRYPTION", " ", "on or off"}};
+
+    for (size_t i = 0; i < COUNT(cases); i++) {
+        pin_setting(cases[i][0], cases[i][1]);
+        check_refused((dmem_options){0}, cases[i][0]);
+        CHECK_CONTAINS(dmem_last_error(), cases[i][2]);
+        pin_setting(cases[i][0], NULL);
+    }
+    check_refused((dmem_options){.loading = (dmem_loading)3}, "dmem_options.loading");
+    check_refused((dmem_options){.compression = (dmem_compression)-1}, "dmem_options.compression");
+}
+
+Test(settings, evicted_pages_need_somewhere_to_go)
+{
+    pin_defaults();
+    check_refused((dmem_options){.disk_store = DMEM_DISK_STORE_NONE}, "set DMEM_RAM_STORE");
+    pin_setting("DMEM_MAX_MEMORY", "8M");
+    check_refused((dmem_options){.ram_store = 8 * MIB}, "DMEM_MAX_MEMORY");
+    pin_setting("DMEM_DISK_STORE", "0");
+    check_refused((dmem_options){0}, "set DMEM_RAM_STORE");
+}
+
+Test(settings, a_program_of_the_first_release_has_only_its_options_read)
+{
+    const dmem_options options = {.loading = (dmem_loading)99};
+    void *library = dlopen(built_path("../lib/libdirectmemory.so.0"), RTLD_NOW | RTLD_LOCAL);
+
+    CHECK(library != NULL);
+    __typeof__(dmem_init) *old = (__typeof__(old))dlvsym(library, "dmem_init", "DIRECTMEMORY_0.1");
+    __typeof__(dmem_init) *new = (__typeof__(new))dlvsym(library, "dmem_init", "DIRECTMEMORY_0.2");
+    CHECK(old != NULL && new != NULL);
+    CHECK_RESULT(new (&options, sizeof options), DMEM_ERR_INVALID);
+    CHECK_OK(old(&options, sizeof options));
 }
 
 Test(settings, the_users_limit_bounds_the_working_set)

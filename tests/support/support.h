@@ -4,6 +4,7 @@
 
 #include "support/check.h"
 #include "support/memory.h"
+#include "support/pins.h"
 #include "support/process.h"
 #include "support/timing.h"
 

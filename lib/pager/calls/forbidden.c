@@ -1,5 +1,6 @@
 #include "pager/calls/calls.h"
 
+#include "os/library.h"
 #include "os/memory.h"
 #include "os/sys.h"
 #include "os/tasks.h"
@@ -65,6 +66,10 @@ static bool contains(const struct dl_phdr_info *object, uintptr_t address)
 
 static bool is_vital(const struct dl_phdr_info *object)
 {
+    for (size_t i = 0; dm_library_address(i) != 0; i++) {
+        if (contains(object, dm_library_address(i)))
+            return true;
+    }
     return contains(object, (uintptr_t)gnu_get_libc_version()) ||
            contains(object, (uintptr_t)io_uring_queue_init) || contains(object, getauxval(AT_BASE));
 }
