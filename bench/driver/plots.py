@@ -3,13 +3,14 @@
 import math
 from xml.sax.saxutils import escape
 
+import schema
 from tables import show
 
 WIDTH, LABELS, MARGIN = 840, 230, 16
 OURS, RIVAL, LIMIT = "#1f6feb", "#9aa4af", "#24292f"
 TEXT, GRID, BUDGET = "#24292f", "#e1e4e8", "#f0a8a8"
 
-LATENCY_CASES = ["block-64k", "block-2m", "block-64m", "block-1g", "objects", "scattered"]
+LATENCY_CASES = ["block-64k", "block-2m", "block-64m", "block-1g", "scattered"]
 
 
 class Drawing:
@@ -40,9 +41,7 @@ class Drawing:
 
 
 def _colour(method):
-    if method["name"] == "raw":
-        return LIMIT
-    return OURS if method["name"].startswith("directmemory") else RIVAL
+    return {schema.OURS: OURS, schema.RIVAL: RIVAL, schema.FLOOR: LIMIT}[method["role"]]
 
 
 def _totals(case):
@@ -84,7 +83,7 @@ def latency(results):
             total = totals[method["name"]]
             end = position(total / totals["raw"])
             drawing.box(LABELS, y - 10, end - LABELS, 12, _colour(method))
-            drawing.text(end + 6, y, f"{total / totals['raw']:.2f}x, {show('total', total)}")
+            drawing.text(end + 6, y, f"{total / totals['raw']:.2f}x, {show('time', total)}")
         y += 1.5 * row
     return drawing.svg(title, round(height))
 
@@ -97,8 +96,8 @@ def frames(results):
         return None
     period = shown[0]["parameters"]["period"]
     ceiling = 6 * period
-    title = (f"Frame times: the line is the budget of {show('frame', period)}, and bars are cut "
-             f"at {show('frame', ceiling)}")
+    title = (f"Frame times: the line is the budget of {show('time', period)}, and bars are cut "
+             f"at {show('time', ceiling)}")
     strip, gap, top, right = 44, 10, 36, WIDTH - 120
     step = (right - LABELS) / max(len(method["frames"]) for method in shown)
 
@@ -111,7 +110,7 @@ def frames(results):
         drawing.bars([(LABELS + (index + 0.5) * step, bottom,
                        max(1, strip * min(time, ceiling) / ceiling))
                       for index, time in enumerate(method["frames"])], step * 0.8, _colour(method))
-        drawing.text(right + 8, bottom, f"worst {show('frame', max(method['frames']))}")
+        drawing.text(right + 8, bottom, f"worst {show('time', max(method['frames']))}")
     return drawing.svg(title, top + len(shown) * (strip + gap) + gap)
 
 

@@ -1,8 +1,10 @@
 """Turns results into tables, for a terminal or for Markdown."""
 
+import re
 from dataclasses import dataclass
 
 import cases
+import schema
 
 # Other programs' load, in cores, above which a run's times are not to be trusted.
 BUSY = 0.1
@@ -24,82 +26,51 @@ def _scaled(value, step, units):
     return f"{value:.{digits}f} {unit}"
 
 
-def show(measure, value):
-    if measure == "ratio":
+def show(unit, value):
+    if unit == "ratio":
         return f"{value:.3f}x" if 0.95 < value < 1.05 else f"{value:.2f}x"
-    if measure in cases.COUNTS:
+    if unit == "count":
         return f"{value:.0f}"
-    if measure in cases.BYTES:
-        return _scaled(value, 1024, ["B", "KiB", "MiB", "GiB"])
+    if unit == "share":
+        return f"{100 * value:.{0 if abs(value) >= 0.1 else 1 if abs(value) >= 0.01 else 2}f}%"
+    if unit in ("bytes", "rate"):
+        return _scaled(value, 1024, ["B", "KiB", "MiB", "GiB"]) + ("/s" if unit == "rate" else "")
     return _scaled(value, 1000, ["ns", "us", "ms", "s"])
 
 
-def _is_time(measure):
-    return measure not in cases.BYTES | cases.COUNTS
+def _header(figure, columns):
+    """The statistic is named for a time that has several, or is not a median."""
+    measure, statistic = schema.split(figure)
+    if statistic == "n":
+        return "n"
+    several = sum(schema.split(other)[0] == measure and not other.endswith(" n")
+                  for other in columns) > 1
+    is_named = schema.unit_of(figure) == "time" and (several or statistic != "p50")
+    return figure if is_named and measure != "CPU" else measure
 
 
-def _cell(method, measure, statistic):
-    summary = method["measures"].get(measure)
-    if not summary:
+def _cell(case, method, figure):
+    try:
+        return show(schema.unit_of(figure), schema.Figures(case["methods"])(method["name"], figure))
+    except schema.Missing:
         return "-"
-    return str(summary["n"]) if statistic == "n" else show(measure, summary[statistic])
 
 
-def _costs(method):
-    return [_cell(method, "CPU", "mean"), _cell(method, "peak RSS", "max")]
-
-
-def _columns(group):
-    """(measure, statistic) pairs. One count serves all measures, if they have the same."""
-    measures = group[0]["measures"]
-    times = [measure for measure in measures if _is_time(measure)]
-    counts = [{method["measures"][measure]["n"] for measure in times
-               if measure in method["measures"]} for case in group for method in case["methods"]]
-    one_count = all(len(count) <= 1 for count in counts)
-    columns = []
-    for measure in measures:
-        if measure in times:
-            columns += [(measure, "p50"), (measure, "p99")]
-            columns += [(measure, "n")] if measure == times[-1] or not one_count else []
-        else:
-            columns.append((measure, "max"))
-    return columns
-
-
-def _against_raw(case, method):
-    """Only where the raw transfer is of the same bytes."""
-    raw = next((other for other in case["methods"] if other["name"] == "raw"), None)
-    if not raw or not raw["measures"] or raw["parameters"]["size"] != method["parameters"]["size"]:
+def _against(case, method, baseline, figure):
+    """Only where the baseline works on as many bytes."""
+    of = schema.Figures([other for other in case["methods"]
+                         if other["parameters"]["size"] == method["parameters"]["size"]])
+    try:
+        return show("ratio", of(method["name"], figure) / of(baseline, figure))
+    except schema.Missing:
         return "-"
-    return f"{method['measures']['total']['p50'] / raw['measures']['total']['p50']:.2f}x"
 
 
-def _wide(group):
-    """A row for each method."""
-    columns = _columns(group)
-    has_raw = any(method["name"] == "raw" and "total" in case["measures"]
-                  for case in group for method in case["methods"])
-    header = [""] + [f"{measure} {statistic}" if statistic.startswith("p") else
-                     "n" if statistic == "n" else measure for measure, statistic in columns]
-
-    def rows(case, method):
-        ratio = [_against_raw(case, method)] if has_raw else []
-        return [[method["label"]] + [_cell(method, *column) for column in columns] + ratio
-                + _costs(method)]
-
-    return header + (["vs raw"] if has_raw else []) + ["CPU", "peak RSS"], rows
-
-
-def _tall():
-    """A row for each measure of each method."""
-
-    def rows(case, method):
-        return [[f"{method['label']}: {measure}"]
-                + [_cell(method, measure, statistic) for statistic in ("p50", "p99", "n")]
-                + (_costs(method) if measure == case["measures"][0] else ["", ""])
-                for measure in case["measures"]]
-
-    return ["", "p50", "p99", "n", "CPU", "peak RSS"], rows
+def absence(method):
+    """Why a method has no figures, or None."""
+    if "failed" in method:
+        return f"failed: {method['failed']}"
+    return f"not run: {method['not_run']}" if "not_run" in method else None
 
 
 def _notes(case):
@@ -117,25 +88,27 @@ def _notes(case):
 
 def results_table(group):
     """`group` is the cases of one table."""
-    is_tall = any(sum(map(_is_time, case["measures"])) > 2 for case in group)
-    header, rows_of = _tall() if is_tall else _wide(group)
-    table = Table(header, [], [])
+    layout = cases.TABLES[group[0]["table"]]
+    header = [""] + [_header(figure, layout.columns) for figure in layout.columns]
+    table = Table(header + ([layout.baseline[0]] if layout.baseline else []), [], [])
     for case in group:
         table.rows.append(case["label"])
         for method in case["methods"]:
-            if "not_run" in method:
-                table.rows.append([method["label"], f"not run: {method['not_run']}"])
-            else:
-                table.rows += rows_of(case, method)
+            if absence(method):
+                table.rows.append([method["label"], absence(method)])
+            elif method["shown"]:
+                cells = [_cell(case, method, figure) for figure in layout.columns]
+                ratio = [_against(case, method, *layout.baseline[1:])] if layout.baseline else []
+                table.rows.append([method["label"]] + cells + ratio)
         table.notes += _notes(case)
     return table
 
 
 def targets_table(results):
     rows = [[target["label"],
-             "-" if target["value"] is None else show(target["measure"], target["value"]),
-             f"{target['limit']:.3g}x" if target["measure"] == "ratio"
-             else show(target["measure"], target["limit"]),
+             "-" if target["value"] is None else show(target["unit"], target["value"]),
+             f"{target['limit']:.3g}x" if target["unit"] == "ratio"
+             else show(target["unit"], target["limit"]),
              target["verdict"]]
             for case in results for target in case["targets"]]
     return Table(["", "measured", "at most", "result"], rows, [])
@@ -144,7 +117,7 @@ def targets_table(results):
 def machine_text(report):
     machine = report["machine"]
     return (f"{machine['cpu']}, {machine['cores']} {'virtual ' if machine['virtual'] else ''}cores, "
-            f"{show('data', machine['memory'])} of RAM; Linux {machine['kernel']}, huge pages: "
+            f"{show('bytes', machine['memory'])} of RAM; Linux {machine['kernel']}, huge pages: "
             f"{machine['huge_pages']}; {machine['disk']}, read-ahead {machine['read_ahead_kib']} "
             f"KiB; as {'root' if machine['root'] else 'an ordinary user'}"
             + (f"; DMEM_DISABLE={machine['disabled']}" if machine["disabled"] else "") + "."
@@ -177,4 +150,4 @@ def as_markdown(table):
     lines += [line([f"**{row}**"] if isinstance(row, str) else row) for row in table.rows]
     if table.notes:
         lines += [""] + [f"- {note}" for note in table.notes]
-    return "\n".join(lines).replace(" us ", " µs ")
+    return re.sub(r"(?<=\d) us\b", " µs", "\n".join(lines))

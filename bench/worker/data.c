@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <limits.h>
+#include <math.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -31,6 +32,33 @@ size_t *shuffled(size_t count)
         order[other] = i;
     }
     return order;
+}
+
+struct zipf zipf_create(size_t count, double skew)
+{
+    struct zipf zipf = {allocate(count, sizeof *zipf.sums), count};
+    double sum = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        sum += pow((double)i + 1, -skew);
+        zipf.sums[i] = sum;
+    }
+    return zipf;
+}
+
+size_t zipf_pick(const struct zipf *zipf, uint64_t *state)
+{
+    double share = (double)random_below(state, UINT32_MAX) / UINT32_MAX;
+    size_t i = 0;
+
+    while (i + 1 < zipf->count && zipf->sums[i] < share * zipf->sums[zipf->count - 1])
+        i++;
+    return i;
+}
+
+void zipf_destroy(struct zipf *zipf)
+{
+    free(zipf->sums);
 }
 
 static uint64_t pattern_word(uint64_t offset)
@@ -107,9 +135,30 @@ char *map_huge(size_t size)
     return memory;
 }
 
+char *map_small(size_t size)
+{
+    char *memory = map_memory(size);
+
+    madvise(memory, size, MADV_NOHUGEPAGE);
+    return memory;
+}
+
 void unmap(void *memory, size_t size)
 {
     MUST_SYS(munmap(memory, size) == 0);
+}
+
+void start_library(void)
+{
+    char *page = map_memory(dmem_page_size());
+
+    drop_group(group_of(page, dmem_page_size(), 0));
+    unmap(page, dmem_page_size());
+}
+
+void set_working_set(size_t size)
+{
+    MUST(dmem_set_working_set_size(DMEM_MODE_EXCLUSIVE | DMEM_MODE_SHARED, size));
 }
 
 dmem_group group_of(void *memory, size_t size, unsigned flags)

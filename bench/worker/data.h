@@ -22,6 +22,16 @@ static inline size_t random_below(uint64_t *state, size_t limit)
 /* The numbers below `count` in a fixed, random order. The caller frees them. */
 size_t *shuffled(size_t count);
 
+/* Zipf's law: the first of `count` numbers is the likeliest, and `skew` is the exponent. */
+struct zipf {
+    double *sums;
+    size_t count;
+};
+
+struct zipf zipf_create(size_t count, double skew);
+size_t zipf_pick(const struct zipf *zipf, uint64_t *state);
+void zipf_destroy(struct zipf *zipf);
+
 /*
  * The pattern is an endless run of bytes that does not compress. These write or check the part
  * that starts at `offset`. A difference is fatal.
@@ -32,10 +42,17 @@ void verify(const void *memory, size_t size, uint64_t offset);
 /* Zeroed memory from malloc. Never null. */
 void *allocate(size_t count, size_t size);
 
-/* Untouched memory that starts on a huge page's boundary. map_huge asks for huge pages too. */
+/* Untouched memory on a huge page's boundary. The last two ask for huge pages, and for none. */
 char *map_memory(size_t size);
 char *map_huge(size_t size);
+char *map_small(size_t size);
 void unmap(void *memory, size_t size);
+
+/* Starts the library's threads, so that what follows is not charged for them. */
+void start_library(void);
+
+/* Limits the RAM of all groups together. */
+void set_working_set(size_t size);
 
 /* Makes a group of one block. */
 dmem_group group_of(void *memory, size_t size, unsigned flags);

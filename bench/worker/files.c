@@ -52,7 +52,7 @@ static void read_batch(struct reader reader, char *records, size_t record, const
 
     for (size_t i = 0; i < BATCH; i++)
         read_at(reader, records + i * record, record, offsets[i]);
-    stopwatch_report(watch, "read", BATCH);
+    stopwatch_report(watch, "call", BATCH);
     for (size_t i = 0; i < BATCH; i++)
         verify(records + i * record, record, offsets[i]);
 }
@@ -130,7 +130,7 @@ static void stream(struct reader reader, char *buffer, size_t size)
         read_at(reader, buffer, record, offset);
         time = now() - start;
         if (offset >= run_up) {
-            sample("read", (double)time);
+            sample("call", (double)time);
             stalls += time > period && sleeps() > slept;
         }
         verify(buffer, record, offset);

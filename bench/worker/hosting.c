@@ -21,7 +21,7 @@ static void check(int result)
 static void groups_start(size_t working_set, size_t total)
 {
     need_disk(total);
-    MUST(dmem_set_working_set_size(DMEM_MODE_EXCLUSIVE | DMEM_MODE_SHARED, working_set));
+    set_working_set(working_set);
     check(tenants_init());
 }
 

@@ -1,4 +1,7 @@
-/* Fault latency: makes a region cold, then reads a word of each of its pages, out of order. */
+/*
+ * Fault latency: makes a region cold, then reads a word of each of its pages, out of order. With a
+ * `percent` under 100, it reads the same scattered part of them each time.
+ */
 #include "backing.h"
 #include "data.h"
 #include "observe.h"
@@ -11,12 +14,13 @@ struct load {
     const struct backing *backing;
     struct region region;
     const volatile uint64_t **words; /* one in each page, shuffled */
-    size_t pages;
+    size_t pages, used;              /* the first `used` are read */
     uint64_t pause;
 };
 
 struct times {
     uint64_t stall, total, cpu;
+    size_t read;
 };
 
 /* Equal blocks, each followed by a gap of its own size. */
@@ -78,6 +82,7 @@ static void list_pages(struct load *load)
         if (i == 0 || starts[i] != starts[i - 1])
             starts[load->pages++] = starts[i];
 
+    load->used = (load->pages * parameter("percent") + 99) / 100;
     order = shuffled(load->pages);
     free(load->words);
     load->words = allocate(load->pages, sizeof *load->words);
@@ -105,6 +110,36 @@ static void make_cold(struct load *load)
         not_cold(load->backing, "pages were still in RAM");
 }
 
+/* Reading any other page would teach an adaptive group that it is needed. */
+static void verify_used(const struct load *load)
+{
+    const char *start = load->region.blocks[0].addr;
+
+    if (load->used == load->pages) {
+        region_verify(&load->region);
+        return;
+    }
+    for (size_t i = 0; i < load->used; i++) {
+        const char *page = (const char *)load->words[i];
+
+        verify(page, dmem_page_size(), (uint64_t)(page - start));
+    }
+}
+
+/* Ages the store: each round stores a changed page, which the next one changes back. */
+static void churn(struct load *load, size_t rounds)
+{
+    uint64_t random = 0;
+
+    for (size_t i = 0; i < rounds; i++) {
+        volatile uint64_t *word = (uint64_t *)load->words[random_below(&random, load->pages)];
+
+        *word = ~*word;
+        load->backing->evict(&load->region);
+        *word = ~*word;
+    }
+}
+
 static struct times bring_back(struct load *load)
 {
     struct stopwatch watch;
@@ -120,14 +155,15 @@ static struct times bring_back(struct load *load)
         load->backing->fetch(&load->region);
     (void)*load->words[0];
     times.stall = now() - watch.started;
-    for (size_t i = 1; i < load->pages; i++)
+    for (size_t i = 1; i < load->used; i++)
         (void)*load->words[i];
     times.total = now() - watch.started;
     times.cpu = cpu_time() - watch.cpu;
 
-    if (disk_bytes_read() - read_before < load->region.size)
-        not_cold(load->backing, "less than its size was read from disk");
-    region_verify(&load->region);
+    times.read = disk_bytes_read() - read_before;
+    if (times.read < least(load->region.size, load->used * dmem_page_size()))
+        not_cold(load->backing, "less than was used was read from disk");
+    verify_used(load);
     return times;
 }
 
@@ -149,6 +185,8 @@ void bench_load(void)
     load.region.count = parameter("blocks");
     if (!load.backing->evict)
         fail("this method keeps its data in RAM");
+    if (parameter("percent") - 1 >= 100 || (parameter("percent") < 100 && load.region.count != 1))
+        fail("percent must be 100, or from 1 to 99 with one block");
     need_memory(load.region.size);
     if (load.region.count > 0)
         lay_out_blocks(&load.region);
@@ -158,6 +196,9 @@ void bench_load(void)
     list_pages(&load);
     if (load.backing->variants)
         load.region.variant = tune_backing(load.backing, trial, &load);
+    churn(&load, parameter("churn"));
+    if (parameter("first"))
+        sample("first", (double)bring_back(&load).total);
 
     while (next_round()) {
         for (size_t left = parameter("repeat"); left > 0; left--) {
@@ -166,6 +207,13 @@ void bench_load(void)
             sample("stall", (double)times.stall);
             sample("total", (double)times.total);
             sample("CPU", (double)times.cpu);
+            sample("read", (double)times.read);
         }
+    }
+    sample("on disk", (double)store_size());
+    if (load.used < load.pages) {
+        if (load.backing->fetch)
+            load.backing->fetch(&load.region);
+        region_verify(&load.region);
     }
 }

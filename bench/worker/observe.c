@@ -1,20 +1,25 @@
 #include "observe.h"
 
+#include <dirent.h>
 #include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <time.h>
+#include <unistd.h>
 
-/* The unit of getrusage's block counts. */
+/* The unit of getrusage's and stat's block counts. */
 enum { SECTOR = 512 };
 
 static uint64_t read_clock(clockid_t clock)
 {
-    struct timespec time;
+    struct timespec time = {0};
 
     clock_gettime(clock, &time);
     return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
@@ -75,7 +80,7 @@ uint64_t sleeps(void)
 }
 
 /* Reads a line such as "VmRSS:  1024 kB". */
-static size_t proc_size(const char *path, const char *key)
+static size_t proc_number(const char *path, const char *key)
 {
     FILE *file = fopen(path, "re");
     char line[256];
@@ -87,7 +92,99 @@ static size_t proc_size(const char *path, const char *key)
     fclose(file);
     if (!found)
         fail("%s has no %s", path, key);
-    return strtoul(line + strlen(key), NULL, 10) * KIB;
+    return strtoul(line + strlen(key), NULL, 10);
+}
+
+static size_t proc_size(const char *path, const char *key)
+{
+    return proc_number(path, key) * KIB;
+}
+
+static bool is_named(int tasks, const char *task, const char *name)
+{
+    char path[NAME_MAX + sizeof "/comm"];
+    char text[32] = "";
+    ssize_t length;
+    int fd;
+
+    snprintf(path, sizeof path, "%s/comm", task);
+    fd = openat(tasks, path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return false;
+    length = read(fd, text, sizeof text - 1);
+    close(fd);
+    return length == (ssize_t)strlen(name) + 1 && strncmp(text, name, strlen(name)) == 0;
+}
+
+/* How the kernel numbers a thread's CPU clock. libc offers it only for a pthread_t. */
+static clockid_t thread_clock(unsigned long thread)
+{
+    return (clockid_t)(~thread << 3 | 6);
+}
+
+uint64_t named_cpu_time(const char *name)
+{
+    DIR *tasks = opendir("/proc/self/task");
+    uint64_t total = 0;
+
+    MUST_SYS(tasks != NULL);
+    for (const struct dirent *task; (task = readdir(tasks));)
+        if (is_named(dirfd(tasks), task->d_name, name))
+            total += read_clock(thread_clock(strtoul(task->d_name, NULL, 10)));
+    closedir(tasks);
+    return total;
+}
+
+/* The store is the one file in the scratch folder that has no name. */
+static size_t store_size_seen_by(const char *task)
+{
+    char path[PATH_MAX];
+    struct stat folder, file;
+    DIR *open_files;
+    size_t size = 0;
+
+    MUST_SYS(stat(text_parameter("dir"), &folder) == 0);
+    snprintf(path, sizeof path, "/proc/self/task/%s/fd", task);
+    open_files = opendir(path);
+    if (!open_files)
+        return 0;
+    for (const struct dirent *entry; (entry = readdir(open_files));)
+        if (fstatat(dirfd(open_files), entry->d_name, &file, 0) == 0 && S_ISREG(file.st_mode) &&
+            file.st_dev == folder.st_dev && file.st_nlink == 0)
+            size = (size_t)file.st_blocks * SECTOR;
+    closedir(open_files);
+    return size;
+}
+
+/* The library's threads have a table of descriptors of their own. */
+size_t store_size(void)
+{
+    DIR *tasks = opendir("/proc/self/task");
+    size_t size = 0;
+
+    MUST_SYS(tasks != NULL);
+    for (const struct dirent *task; size == 0 && (task = readdir(tasks));)
+        size = store_size_seen_by(task->d_name);
+    closedir(tasks);
+    return size;
+}
+
+struct traffic traffic_so_far(void)
+{
+    struct traffic traffic = {disk_bytes_read(), disk_bytes_written()};
+
+    /* Writes to swap are charged to no process, so the machine's count has to do. */
+    if (strncmp(text_parameter("method"), "swap", strlen("swap")) == 0)
+        traffic.written += proc_number("/proc/vmstat", "pswpout ") * dmem_page_size();
+    return traffic;
+}
+
+void traffic_report(struct traffic before, size_t operations)
+{
+    struct traffic after = traffic_so_far();
+
+    sample("read", (double)(after.read - before.read) / (double)operations);
+    sample("written", (double)(after.written - before.written) / (double)operations);
 }
 
 size_t rss(void)

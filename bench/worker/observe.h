@@ -15,6 +15,12 @@ size_t disk_bytes_written(void);
 size_t rss(void);
 size_t peak_rss(void);
 
+/* The CPU time of the threads that have this name. */
+uint64_t named_cpu_time(const char *name);
+
+/* What the library's store takes on the disk. */
+size_t store_size(void);
+
 /* Of the calling thread. */
 uint64_t page_faults(void);
 uint64_t sleeps(void);
@@ -26,6 +32,16 @@ size_t resident_bytes(const void *start, size_t size);
 void need_memory(size_t size);
 void need_disk(size_t size);
 void need_swap(size_t size);
+
+/* Bytes to and from the disk, swap included. */
+struct traffic {
+    size_t read, written;
+};
+
+struct traffic traffic_so_far(void);
+
+/* Reports the traffic since `before` as "read" and "written", each divided by `operations`. */
+void traffic_report(struct traffic before, size_t operations);
 
 struct stopwatch {
     uint64_t started, cpu;

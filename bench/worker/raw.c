@@ -1,10 +1,14 @@
-/* The limit that the disk sets: direct reads and writes of one file, with warm huge pages. */
+/*
+ * The limit that the disk sets: direct reads and writes of one file, with warm huge pages. With
+ * `fresh`, each read goes into pages that the kernel has yet to find and clear, as a load does.
+ */
 #include "data.h"
 #include "observe.h"
 #include "tune.h"
 
 #include <liburing.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 enum { MAX_DEPTH = 64 };
@@ -19,7 +23,7 @@ struct plan {
 };
 
 struct raw {
-    bool writing;
+    bool writing, fresh;
     int fd;
     char *buffer;
     size_t size;
@@ -104,12 +108,19 @@ static size_t list_plans(struct raw *raw)
     return count;
 }
 
+static void free_pages(const struct raw *raw)
+{
+    MUST_SYS(madvise(raw->buffer, round_up(raw->size, HUGE_PAGE), MADV_DONTNEED) == 0);
+}
+
 static uint64_t trial(void *context, size_t variant)
 {
     struct raw *raw = context;
     size_t size = least(raw->size, TUNING_SIZE);
     uint64_t start;
 
+    if (raw->fresh)
+        free_pages(raw);
     /* A pause changes the time of small transfers only. */
     sleep_for(size <= HUGE_PAGE ? raw->pause : 0);
     start = now();
@@ -125,15 +136,16 @@ static struct plan set_up(struct raw *raw, bool writing)
 
     need_memory(size);
     *raw = (struct raw){.writing = writing, .size = size, .pause = parameter("pause")};
+    raw->fresh = parameter("fresh");
     raw->fd = pattern_file(size);
     use_direct_io(raw->fd);
-    raw->buffer = map_huge(mapped);
+    raw->buffer = raw->fresh && size < HUGE_PAGE ? map_small(mapped) : map_huge(mapped);
     fill(raw->buffer, size, 0);
 
     /* A registered buffer is pinned once, not for each request. The memlock limit may forbid it. */
     raw->has_ring = io_uring_queue_init(MAX_DEPTH, &raw->ring, 0) == 0;
     raw->registered =
-        raw->has_ring &&
+        raw->has_ring && !raw->fresh &&
         io_uring_register_buffers(&raw->ring, &(struct iovec){raw->buffer, mapped}, 1) == 0;
 
     best = raw->plans[tune(list_plans(raw), trial, raw)];
@@ -161,7 +173,10 @@ void bench_raw_read(void)
             size_t read_before = disk_bytes_read();
             struct stopwatch watch;
 
-            spoil(&raw);
+            if (raw.fresh)
+                free_pages(&raw);
+            else
+                spoil(&raw);
             sleep_for(raw.pause);
             watch = stopwatch_start();
             transfer(&raw, raw.size, plan);

@@ -61,7 +61,7 @@ void bench_resident(void)
     field.words = (uint64_t *)map_huge(field.size);
     field.groups = allocate(field.count, sizeof *field.groups);
     fill(field.words, field.size, 0);
-    MUST(dmem_set_working_set_size(DMEM_MODE_EXCLUSIVE | DMEM_MODE_SHARED, 2 * field.size));
+    set_working_set(2 * field.size);
 
     while (next_round()) {
         uint64_t plain = timed_work(&field, "plain");

@@ -78,7 +78,6 @@ static void page_one_group(size_t size)
     watch = stopwatch_start();
     group = group_of(memory, size, 0);
     stopwatch_report(watch, "create", size / MIB);
-    sample("records", (double)rss() - (double)rss_before);
 
     watch = stopwatch_start();
     MUST(dmem_evict_group(group));
@@ -93,6 +92,9 @@ static void page_one_group(size_t size)
     if (disk_bytes_read() - read_before < size)
         fail("the data was not cold: less than its size was read from disk");
 
+    /* By now every page has been stored, so all of its records exist. */
+    sample("records", (double)rss() - (double)rss_before);
+
     verify(memory, size, 0);
     drop_group(group);
     unmap(memory, size);
@@ -106,7 +108,7 @@ void bench_bytes(void)
     need_disk(size);
     /* A runtime that went on would use its old records again. */
     while (next_round()) {
-        MUST(dmem_init(NULL, 0));
+        start_library();
         page_one_group(size);
         MUST(dmem_shutdown());
     }

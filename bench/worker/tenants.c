@@ -3,7 +3,6 @@
 #include "hosting.h"
 #include "observe.h"
 
-#include <math.h>
 #include <stdlib.h>
 
 enum {
@@ -12,13 +11,13 @@ enum {
 };
 
 /* The exponent of Zipf's law, by which tenants are picked. */
-#define SKEW 1.2
+#define SKEW 1.1
 
 struct host {
     const struct hosting *hosting;
     struct guest *guests;
-    double *popularity; /* cumulative */
-    size_t count, customers;
+    struct zipf popularity;
+    size_t count, orders, customers;
     size_t working_set;
     uint64_t uses, random;
 };
@@ -58,43 +57,29 @@ static void account(struct host *host, struct guest *used)
     }
 }
 
-static void create_guests(struct host *host, size_t orders)
+static void create_guests(struct host *host)
 {
     size_t total = 0;
-    double weights = 0;
 
     host->guests = allocate(host->count, sizeof *host->guests);
-    host->popularity = allocate(host->count, sizeof *host->popularity);
+    host->popularity = zipf_create(host->count, SKEW);
     for (size_t i = 0; i < host->count; i++) {
         struct guest *guest = &host->guests[i];
 
         guest->number = i;
         host->hosting->create(guest);
-        shop_fill(&guest->shop, i, orders, host->customers);
+        shop_fill(&guest->shop, i, host->orders, host->customers);
         guest->size = shop_size(&guest->shop);
         leave(host);
         account(host, guest);
-
         total += guest->size;
-        weights += pow((double)i + 1, -SKEW);
-        host->popularity[i] = weights;
     }
     sample("data", (double)total);
 }
 
-static struct guest *pick_guest(struct host *host)
-{
-    double share = (double)random_below(&host->random, UINT32_MAX) / UINT32_MAX;
-    size_t i = 0;
-
-    while (i + 1 < host->count && host->popularity[i] < share * host->popularity[host->count - 1])
-        i++;
-    return &host->guests[i];
-}
-
 static uint64_t query(struct host *host)
 {
-    struct guest *guest = pick_guest(host);
+    struct guest *guest = &host->guests[zipf_pick(&host->popularity, &host->random)];
     size_t customer = random_below(&host->random, host->customers);
     bool changes = random_below(&host->random, QUERIES_PER_CHANGE) == 0;
     size_t read_before = disk_bytes_read();
@@ -108,6 +93,7 @@ static uint64_t query(struct host *host)
     leave(host);
     time = now() - start;
 
+    sample("request", (double)time);
     sample(disk_bytes_read() > read_before ? "cold" : "warm", (double)time);
     account(host, guest);
     return digest;
@@ -122,25 +108,32 @@ static void audit_and_close(struct host *host)
         host->hosting->close(guest);
     }
     free(host->guests);
-    free(host->popularity);
+    zipf_destroy(&host->popularity);
+}
+
+static struct host start_host(void)
+{
+    struct host host = {
+        .hosting = chosen_hosting(),
+        .count = parameter("tenants"),
+        .orders = parameter("size") / BYTES_PER_ORDER,
+        .working_set = parameter("working_set"),
+    };
+
+    host.customers = host.orders / parameter("rows") + 1;
+    host.hosting->start(host.working_set, host.count * parameter("size"));
+    return host;
 }
 
 void bench_tenants(void)
 {
-    size_t orders = parameter("size") / BYTES_PER_ORDER;
     size_t repeat = parameter("repeat");
     uint64_t pause = parameter("pause");
-    struct host host = {
-        .hosting = chosen_hosting(),
-        .count = parameter("tenants"),
-        .customers = orders / parameter("rows") + 1,
-        .working_set = parameter("working_set"),
-    };
+    struct host host = start_host();
 
-    host.hosting->start(host.working_set, host.count * parameter("size"));
-    create_guests(&host, orders);
-
+    create_guests(&host);
     while (next_round()) {
+        struct traffic traffic = traffic_so_far();
         struct stopwatch watch = stopwatch_start();
 
         for (size_t i = 0; i < repeat; i++) {
@@ -148,6 +141,26 @@ void bench_tenants(void)
             answer(query(&host));
         }
         stopwatch_report_cpu(watch, repeat);
+        traffic_report(traffic, repeat);
+    }
+    audit_and_close(&host);
+}
+
+/* What one tenant takes in RAM, and then in the store. */
+void bench_tenant_size(void)
+{
+    struct host host = start_host();
+    size_t rss_before = rss();
+
+    create_guests(&host);
+    sample("RSS", (double)(rss() - rss_before) / (double)host.count);
+    while (next_round()) {
+        struct traffic traffic = traffic_so_far();
+
+        for (size_t i = 0; i < host.count; i++)
+            if (host.guests[i].tenant.group != 0)
+                MUST(dmem_evict_group(host.guests[i].tenant.group));
+        traffic_report(traffic, host.count);
     }
     audit_and_close(&host);
 }

@@ -8,6 +8,7 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,21 +16,36 @@
 #include <sys/prctl.h>
 #include <unistd.h>
 
-/* A set-up or a round that takes longer has hung. */
-enum { STEP_SECONDS = 600 };
-
 static const struct workload {
     const char *name;
     void (*run)(void);
 } workloads[] = {
-    {"alloc", bench_alloc},       {"bytes", bench_bytes},
-    {"cache", bench_cache},       {"evict", bench_evict},
-    {"focus", bench_focus},       {"game", bench_game},
-    {"groups", bench_groups},     {"load", bench_load},
-    {"prefetch", bench_prefetch}, {"raw-prefetch", bench_raw_prefetch},
-    {"raw-read", bench_raw_read}, {"raw-write", bench_raw_write},
-    {"reads", bench_reads},       {"resident", bench_resident},
-    {"stream", bench_stream},     {"tenants", bench_tenants},
+    {"alloc", bench_alloc},
+    {"bytes", bench_bytes},
+    {"cache", bench_cache},
+    {"codec", bench_codec},
+    {"cooling", bench_cooling},
+    {"crowd", bench_crowd},
+    {"evict", bench_evict},
+    {"fill", bench_fill},
+    {"focus", bench_focus},
+    {"game", bench_game},
+    {"groups", bench_groups},
+    {"load", bench_load},
+    {"one-page", bench_one_page},
+    {"order", bench_order},
+    {"oversized", bench_oversized},
+    {"pages", bench_pages},
+    {"prefetch", bench_prefetch},
+    {"raw-prefetch", bench_raw_prefetch},
+    {"raw-read", bench_raw_read},
+    {"raw-write", bench_raw_write},
+    {"reads", bench_reads},
+    {"resident", bench_resident},
+    {"store", bench_store},
+    {"stream", bench_stream},
+    {"tenant-size", bench_tenant_size},
+    {"tenants", bench_tenants},
 };
 
 static char **arguments;
@@ -74,14 +90,10 @@ const void *choose(const char *key, const void *entries, size_t count, size_t en
 bool next_round(void)
 {
     char line[16];
-    bool more;
 
-    alarm(0);
     puts("ready");
     fflush(stdout);
-    more = fgets(line, sizeof line, stdin) != NULL;
-    alarm(STEP_SECONDS);
-    return more;
+    return fgets(line, sizeof line, stdin) != NULL;
 }
 
 void sample(const char *measure, double value)
@@ -152,7 +164,8 @@ int main(int argc, char **argv)
     arguments = argv + 1;
     setvbuf(stdout, output, _IOFBF, sizeof output);
     prctl(PR_SET_TIMERSLACK, 1UL, 0UL, 0UL, 0UL);
-    alarm(STEP_SECONDS);
+    /* A worker that hangs must not outlive a driver that is killed. */
+    prctl(PR_SET_PDEATHSIG, (unsigned long)SIGKILL, 0UL, 0UL, 0UL);
 
     CHOOSE("workload", workloads)->run();
     sample("peak RSS", (double)peak_rss());

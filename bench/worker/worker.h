@@ -22,18 +22,28 @@
 void bench_alloc(void);
 void bench_bytes(void);
 void bench_cache(void);
+void bench_codec(void);
+void bench_cooling(void);
+void bench_crowd(void);
 void bench_evict(void);
+void bench_fill(void);
 void bench_focus(void);
 void bench_game(void);
 void bench_groups(void);
 void bench_load(void);
+void bench_one_page(void);
+void bench_order(void);
+void bench_oversized(void);
+void bench_pages(void);
 void bench_prefetch(void);
 void bench_raw_prefetch(void);
 void bench_raw_read(void);
 void bench_raw_write(void);
 void bench_reads(void);
 void bench_resident(void);
+void bench_store(void);
 void bench_stream(void);
+void bench_tenant_size(void);
 void bench_tenants(void);
 
 /* The value of a KEY=VALUE argument. A missing one is an error: the driver holds all defaults. */
@@ -58,7 +68,7 @@ void answer(uint64_t digest);
 /* Reports what tuning chose. */
 void tuned(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
-/* Ends the whole benchmark with an error. */
+/* Ends this method as failed, which fails the run. */
 _Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
 /* Ends this method alone, since the machine cannot run it. */
