@@ -93,7 +93,7 @@ static bool add_segment(struct dm_slabs *pool)
 
 /*
  * Most of a hit's time goes in looking its pages up, unless they are huge. No slab is trimmed when
- * one is added, so a window that the last has completed takes no more RAM as a huge page.
+ * one is added, so a window that it completes takes no more RAM as a huge page.
  */
 static void gather_behind(struct dm_slabs *pool, const struct dm_segment *segment)
 {
@@ -111,8 +111,8 @@ static bool add_slab(struct dm_slabs *pool)
         return false;
     struct dm_segment *segment = pool->newest;
     struct dm_slab *slab = &segment->records[segment->carved + 1];
-    gather_behind(pool, segment);
     slab->memory = segment->memory + segment->carved++ * pool->slab_size;
+    gather_behind(pool, segment);
     dm_list_init(&slab->link);
     dm_list_put_last(&pool->trimmed, &slab->link);
     return true;

@@ -48,7 +48,7 @@ static void toggle_version(void)
                           memory_order_release);
 }
 
-static _Atomic(struct dm_entry *) *bucket_of(const struct dm_entry *entry)
+static struct dm_bucket *bucket_of(const struct dm_entry *entry)
 {
     return dm_table_bucket(
         (struct dm_key){atomic_load(&entry->cache), entry->block.key1, entry->block.key2});
@@ -59,12 +59,21 @@ static void set_link(_Atomic(struct dm_entry *) *link, struct dm_entry *entry)
     atomic_store_explicit(link, entry, memory_order_release);
 }
 
+static void set_hint(struct dm_bucket *bucket)
+{
+    const struct dm_entry *first = atomic_load(&bucket->first);
+
+    if (first != NULL)
+        atomic_store_explicit(&bucket->data, first->block.data, memory_order_relaxed);
+}
+
 static void push(struct dm_entry *entry)
 {
-    _Atomic(struct dm_entry *) *bucket = bucket_of(entry);
+    struct dm_bucket *bucket = bucket_of(entry);
 
-    set_link(&entry->next, atomic_load(bucket));
-    set_link(bucket, entry);
+    set_link(&entry->next, atomic_load(&bucket->first));
+    set_link(&bucket->first, entry);
+    set_hint(bucket);
 }
 
 /* Changes the size by a step, and places anew the entries of the buckets that this concerns. */
@@ -73,8 +82,8 @@ static void resize(size_t size, size_t first_bucket)
     toggle_version();
     atomic_store(&dm_table.size, size);
     for (size_t i = first_bucket; i < first_bucket + step(); i++) {
-        struct dm_entry *entry = atomic_load(&dm_table.buckets[i]);
-        set_link(&dm_table.buckets[i], NULL);
+        struct dm_entry *entry = atomic_load(&dm_table.buckets[i].first);
+        set_link(&dm_table.buckets[i].first, NULL);
         while (entry != NULL) {
             struct dm_entry *next = atomic_load(&entry->next);
             push(entry);
@@ -98,7 +107,8 @@ void dm_table_insert(struct dm_entry *entry, struct dm_key key)
 
 void dm_table_remove(struct dm_entry *entry)
 {
-    _Atomic(struct dm_entry *) *link = bucket_of(entry);
+    struct dm_bucket *bucket = bucket_of(entry);
+    _Atomic(struct dm_entry *) *link = &bucket->first;
     size_t size = atomic_load(&dm_table.size);
 
     while (atomic_load(link) != entry)
@@ -106,6 +116,7 @@ void dm_table_remove(struct dm_entry *entry)
     toggle_version();
     set_link(link, atomic_load(&entry->next));
     toggle_version();
+    set_hint(bucket);
     if (--dm_table.count * SPARSE_MAX < size && size > step()) {
         size -= step();
         resize(size, size);

@@ -7,8 +7,13 @@
 
 #include "cache/entry.h"
 
+struct dm_bucket {
+    _Atomic(struct dm_entry *) first;
+    _Atomic(const void *) data; /* the first's, or stale: it is only prefetched */
+};
+
 struct dm_table {
-    _Alignas(64) _Atomic(struct dm_entry *) *buckets;
+    _Alignas(64) struct dm_bucket *buckets;
     _Atomic size_t size; /* buckets in use */
     uint64_t seed;       /* so that keys from outside cannot be chosen to collide */
     size_t capacity;
@@ -25,7 +30,7 @@ static inline uint64_t dm_table_mix(uint64_t a, uint64_t b)
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
 
-static inline _Atomic(struct dm_entry *) *dm_table_bucket(struct dm_key key)
+static inline struct dm_bucket *dm_table_bucket(struct dm_key key)
 {
     uint64_t first = dm_table_mix(key.key1 ^ dm_table.seed, UINT64_C(0x9e3779b97f4a7c15));
     uint64_t hash =
@@ -42,8 +47,11 @@ static inline _Atomic(struct dm_entry *) *dm_table_bucket(struct dm_key key)
  */
 static inline struct dm_entry *dm_table_find(struct dm_key key, uint64_t *state)
 {
-    struct dm_entry *entry = atomic_load(dm_table_bucket(key));
+    struct dm_bucket *bucket = dm_table_bucket(key);
+    struct dm_entry *entry = atomic_load(&bucket->first);
 
+    /* A hit misses the processor's cache twice, for the record and the data. So they overlap. */
+    __builtin_prefetch(atomic_load_explicit(&bucket->data, memory_order_relaxed));
     for (; entry != NULL; entry = atomic_load(&entry->next)) {
         *state = atomic_load(&entry->state);
         if (__atomic_load_n(&entry->block.key1, __ATOMIC_ACQUIRE) == key.key1 &&
