@@ -21,7 +21,7 @@
 #define DM_HOLDS ((UINT64_C(1) << 24) - 1)
 #define DM_LIVE (UINT64_C(1) << 24)    /* it is in the table */
 #define DM_CLAIMED (UINT64_C(1) << 25) /* its owner is being asked to give it up */
-#define DM_ASIDE (UINT64_C(1) << 26)   /* it is out of the main queue: see order.h */
+#define DM_ASIDE (UINT64_C(1) << 26)   /* it is out of the main queue: see recency.h */
 #define DM_SERIAL_ONE (UINT64_C(1) << 27)
 
 /* What a hit needs is in the first cache line, up to the block's `data`. */

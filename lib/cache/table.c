@@ -4,10 +4,14 @@
 #include "os/sys.h"
 
 #include <sys/random.h>
+#include <sys/resource.h>
 
 /* There are from two to eight buckets for each entry. */
 #define SPARSE_MIN 2
 #define SPARSE_MAX 8
+
+/* The table reserves no more than this part of RLIMIT_AS. */
+#define ADDRESSES_PART 64
 
 struct dm_table dm_table;
 
@@ -17,10 +21,31 @@ static size_t step(void)
     return dm_page() / sizeof *dm_table.buckets;
 }
 
+static bool protect(size_t first, size_t end, int protection)
+{
+    return dm_sys(mprotect, &dm_table.buckets[first], (end - first) * sizeof *dm_table.buckets,
+                  protection) == 0;
+}
+
+/* Buckets are inaccessible until they are first needed, or mlockall would fill them all. */
+static bool open_up_to(size_t size)
+{
+    if (size > dm_table.open && protect(dm_table.open, size, PROT_READ | PROT_WRITE))
+        dm_table.open = size;
+    return size <= dm_table.open;
+}
+
 bool dm_table_start(size_t most)
 {
-    dm_table.capacity = dm_round_up(most * SPARSE_MIN + 1, step());
+    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
+
+    (void)getrlimit(RLIMIT_AS, &limit);
+    size_t buckets =
+        dm_min(most * SPARSE_MIN, limit.rlim_cur / ADDRESSES_PART / sizeof *dm_table.buckets);
+    dm_table.capacity = dm_table.open = dm_round_up(buckets + 1, step());
     dm_table.buckets = dm_memory_map(dm_table.capacity * sizeof *dm_table.buckets, 0);
+    if (dm_table.buckets != NULL && protect(step(), dm_table.capacity, PROT_NONE))
+        dm_table.open = step();
     atomic_store(&dm_table.size, step());
     if (dm_sys(getrandom, &dm_table.seed, sizeof dm_table.seed, GRND_NONBLOCK) < 0)
         dm_table.seed = dm_now();
@@ -97,7 +122,8 @@ void dm_table_insert(struct dm_entry *entry, struct dm_key key)
 {
     size_t size = atomic_load(&dm_table.size);
 
-    if (++dm_table.count * SPARSE_MIN > size && size < dm_table.capacity)
+    if (++dm_table.count * SPARSE_MIN > size && size < dm_table.capacity &&
+        open_up_to(size + step()))
         resize(size + step(), size & SIZE_MAX >> 1 >> __builtin_clzll(size));
     __atomic_store_n(&entry->block.key1, key.key1, __ATOMIC_RELEASE);
     __atomic_store_n(&entry->block.key2, key.key2, __ATOMIC_RELEASE);

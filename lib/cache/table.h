@@ -19,6 +19,7 @@ struct dm_table {
     size_t capacity;
     _Alignas(64) _Atomic uint64_t version; /* odd while entries are changing place */
     size_t count;
+    size_t open; /* buckets that may be accessed */
 };
 
 extern struct dm_table dm_table __attribute__((visibility("hidden")));

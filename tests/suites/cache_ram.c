@@ -139,3 +139,13 @@ Test(cache, a_callback_may_fault_while_the_pager_waits_for_it)
     AWAIT(pool_stats(DMEM_POOL_CACHE).resident_bytes <= 4 * MIB);
     CHECK(peek(journal) == 1);
 }
+
+/* VmData counts what is writable, and so what mlockall would fill. */
+Test(cache, a_small_cache_makes_few_addresses_writable)
+{
+    SKIP_IF(DM_SANITIZED, "a sanitizer's own memory would count");
+    CHECK_OK(dmem_init(NULL, 0));
+    size_t before = proc_value("/proc/self/status", "VmData:");
+    put_range(new_owner(256), 0, 2000);
+    CHECK_LE(proc_value("/proc/self/status", "VmData:"), before + 32 * MIB);
+}
