@@ -34,24 +34,30 @@ void dm_last_thread_init(void (*leaving)(void *))
         mark_this_thread();
 }
 
-static bool program_has_left(void)
+static dmem_result check_alone(void)
 {
     long result = dm_tasks_are_all_ours();
 
-    return result < 0 ? dm_pager_is_alone() : result == 1;
+    if (result < 0)
+        return dm_pager_check_alone();
+    return result == 1 ? DMEM_OK : DMEM_ERR_BUSY;
 }
 
 /* It shares the program's descriptors, and so keeps them open for stdio and the exit handlers. */
 static void watch(void *unused)
 {
+    uint64_t pause = FIRST_PAUSE;
+    dmem_result result;
+
     (void)unused;
-    for (uint64_t pause = FIRST_PAUSE; !program_has_left();
-         pause = dm_min(2 * pause, LONGEST_PAUSE)) {
+    while ((result = check_alone()) == DMEM_ERR_BUSY) {
         dm_futex_wait(&last.state, WATCHING, dm_now() + pause);
         if (atomic_load(&last.state) == DISMISSED)
             return;
+        pause = dm_min(2 * pause, LONGEST_PAUSE);
     }
-    if (atomic_exchange(&last.state, EXITING) == DISMISSED)
+    /* If the pager has no threads, the C library's count is right once this one has gone. */
+    if (result != DMEM_OK || atomic_exchange(&last.state, EXITING) == DISMISSED)
         return;
     dm_signals_restore(&last.signals);
     exit(0);

@@ -64,8 +64,11 @@ bool dm_pager_fork_child(bool may_rest);
 dmem_result dm_pager_wake(struct dm_error *error);
 void dm_pager_give_up(void); /* dm_pager_stop must follow */
 
-/* Whether the program's threads have all ended. For a caller that cannot reach /proc itself. */
-bool dm_pager_is_alone(void);
+/*
+ * For a caller that cannot reach /proc itself. Gives DMEM_ERR_BUSY while the program may have a
+ * thread left, and DMEM_ERR_UNSUPPORTED in a child whose pager has none.
+ */
+dmem_result dm_pager_check_alone(void);
 
 /* ---- Groups ---- */
 

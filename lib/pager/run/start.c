@@ -377,12 +377,12 @@ static bool step_count_threads(struct dm_task *task)
     return dm_task_end(task, dm_tasks_are_all_ours() == 1 ? DMEM_OK : DMEM_ERR_BUSY);
 }
 
-bool dm_pager_is_alone(void)
+dmem_result dm_pager_check_alone(void)
 {
     struct dm_error error;
     struct dm_task task;
 
-    return dm_call(&task, step_count_threads, &error) == DMEM_OK;
+    return dm_call(&task, step_count_threads, &error);
 }
 
 unsigned dm_pager_features(const char **store_dir)
