@@ -45,7 +45,8 @@ bool dm_predict(struct dm_curve *curve, const struct dm_summary *summary, struct
     for (size_t i = 0; i < curve->count; i++)
         curve->points[i].eviction = summary->eviction;
     for (size_t i = 0; i < DM_COUNT(curve->orders); i++)
-        curve->orders[i] = (struct dm_outcome){.size = summary->limit, .eviction = i};
+        curve->orders[i] =
+            (struct dm_outcome){.size = summary->limit, .eviction = (enum dm_eviction)i};
     if (!dm_replay(trace, curve->points, curve->count) ||
         !dm_replay(trace, curve->orders, DM_COUNT(curve->orders)))
         return false;
