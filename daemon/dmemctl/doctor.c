@@ -3,112 +3,16 @@
 #include "dmemctl/findings.h"
 #include "dmemctl/kernel.h"
 #include "dmemctl/session.h"
+#include "dmemctl/trial.h"
 
 #include <directmemory/directmemory.h>
 
-#include <linux/magic.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/resource.h>
-#include <sys/statfs.h>
 
-#define TRIAL_SIZE (64 * DM_MIB)
-#define SLOW_BYTES_A_SECOND (200 * DM_MIB)
-#define LITTLE_ROOM (2 * DM_GIB)
 #define DEFAULT_MAP_COUNT 65530
 #define DEFAULT_MEMLOCK (8 * DM_MIB)
-
-#define MOVE_STORE "set DMEM_STORE_DIR to a folder on "
-
-/* ---- The store ---- */
-
-static const char *file_system_name(long type)
-{
-    static const struct {
-        long type;
-        const char *name;
-    } names[] = {{EXT4_SUPER_MAGIC, "ext4"},
-                 {XFS_SUPER_MAGIC, "XFS"},
-                 {BTRFS_SUPER_MAGIC, "btrfs"},
-                 {F2FS_SUPER_MAGIC, "F2FS"},
-                 {OVERLAYFS_SUPER_MAGIC, "overlayfs"},
-                 {NFS_SUPER_MAGIC, "NFS"},
-                 {0x2fc12fc1, "ZFS"},
-                 {0x65735546, "FUSE"}};
-
-    for (size_t i = 0; i < DM_COUNT(names); i++) {
-        if (names[i].type == type)
-            return names[i].name;
-    }
-    return "a disk";
-}
-
-static void examine_room(const char *folder)
-{
-    struct statfs system = {0};
-
-    statfs(folder, &system);
-    size_t room = system.f_bavail * (size_t)system.f_bsize;
-    dm_finding(room < LITTLE_ROOM ? DM_WEAK : DM_FINE, "store", "%s is on %s, with %s free.",
-               folder, file_system_name(system.f_type), dm_size_label(room).text);
-    if (room < LITTLE_ROOM)
-        dm_remedy("Nothing leaves RAM once it is full. Make room, or " MOVE_STORE "a larger disk.");
-}
-
-static uint64_t word_at(size_t index)
-{
-    return (index + 1) * UINT64_C(0x9e3779b97f4a7c15);
-}
-
-/* Gives the times that the eviction and the load took. Returns the cause of a failure. */
-static const char *make_round_trip(uint64_t *words, size_t size, uint64_t times[2])
-{
-    dmem_group group;
-
-    for (size_t i = 0; i < size / sizeof *words; i++)
-        words[i] = word_at(i);
-    if (dmem_create_group(0, &group, 1, &(dmem_block){words, size}) != DMEM_OK)
-        return dmem_last_error();
-    uint64_t start = dm_now();
-    if (dmem_evict_group(group) != DMEM_OK)
-        return dmem_last_error();
-    times[0] = dm_now() - start;
-    if (dmem_load_group(group) != DMEM_OK)
-        return dmem_last_error();
-    times[1] = dm_now() - start - times[0];
-    for (size_t i = 0; i < size / sizeof *words; i++) {
-        if (words[i] != word_at(i))
-            return "the data came back changed";
-    }
-    return NULL;
-}
-
-static void examine_speed(size_t memory)
-{
-    size_t size = dm_max(dm_round_down(dm_min(TRIAL_SIZE, memory / 4), DM_WINDOW), DM_WINDOW);
-    void *mapped =
-        mmap(NULL, size + DM_WINDOW, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    uint64_t times[2] = {0};
-    const char *failure =
-        mapped == MAP_FAILED
-            ? dm_errno_text(errno)
-            : make_round_trip((void *)dm_round_up((uintptr_t)mapped, DM_WINDOW), size, times);
-
-    if (failure != NULL) {
-        dm_finding(DM_BROKEN, "round trip", "%s could not be evicted and loaded: %s",
-                   dm_size_label(size).text, failure);
-        dm_remedy("Check the disk and your quota, or " MOVE_STORE "another disk.");
-        return;
-    }
-    uint64_t rate = size * DM_SECOND / (times[1] + 1);
-    dm_finding(rate < SLOW_BYTES_A_SECOND ? DM_WEAK : DM_FINE, "round trip",
-               "%s left RAM in %.1f ms, and was back intact in %.1f ms (%s/s).",
-               dm_size_label(size).text, (double)times[0] / DM_MILLISECOND,
-               (double)times[1] / DM_MILLISECOND, dm_size_label(rate).text);
-    if (rate < SLOW_BYTES_A_SECOND)
-        dm_remedy("Faults will be slow. If the machine is idle, " MOVE_STORE "a local SSD.");
-}
 
 /* ---- The library ---- */
 
@@ -119,9 +23,11 @@ static void examine_library(void)
     size_t memory = 0;
 
     if (result != DMEM_OK) {
-        dm_finding(DM_BROKEN, result == DMEM_ERR_UNSUPPORTED ? "userfaultfd" : "library", "%s",
-                   dmem_last_error());
-        if (result == DMEM_ERR_UNSUPPORTED)
+        /* What a setting cannot have is reported under the setting's name. */
+        bool is_kernel =
+            result == DMEM_ERR_UNSUPPORTED && strncmp(dmem_last_error(), "DMEM_", 5) != 0;
+        dm_finding(DM_BROKEN, is_kernel ? "userfaultfd" : "library", "%s", dmem_last_error());
+        if (is_kernel)
             dm_prescribe_userfaultfd();
         else
             dm_remedy("Correct or unset what the message names.");
@@ -129,10 +35,11 @@ static void examine_library(void)
     }
     bool has_store = dmem_init(NULL, 0) == DMEM_OK;
     dm_finding(DM_FINE, "userfaultfd", "DirectMemory %s can serve page faults.", dmem_version());
-    dm_examine_features(capabilities.features,
-                        has_store ? 0 : DMEM_CAP_DIRECT_IO | DMEM_CAP_TMPFILE);
+    dm_examine_features(capabilities.features, has_store && capabilities.store_dir[0] != '\0'
+                                                   ? 0
+                                                   : DMEM_CAP_DIRECT_IO | DMEM_CAP_TMPFILE);
     if (has_store) {
-        examine_room(capabilities.store_dir);
+        dm_examine_room(capabilities.store_dir);
     } else {
         dm_finding(DM_BROKEN, "store", "%s", dmem_last_error());
         dm_remedy("Outside a container /var/tmp usually serves; inside, mount a volume:\n"
@@ -140,9 +47,10 @@ static void examine_library(void)
     }
     dmem_get_max_physical_memory(DMEM_MODE_EXCLUSIVE, &memory);
     if (has_store)
-        examine_speed(memory);
+        dm_examine_round_trip(memory);
     dm_finding(DM_FINE, "memory", "RAM, the cgroup and DMEM_MAX_MEMORY allow a working set of %s.",
                dm_size_label(memory).text);
+    dm_examine_libraries();
 }
 
 /* ---- Limits ---- */

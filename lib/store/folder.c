@@ -1,18 +1,23 @@
 #include "store/folder.h"
 
+#include "os/memory.h"
 #include "os/sys.h"
 #include "store/files.h"
 
 #include <directmemory/runtime.h>
 
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <sys/statfs.h>
 #include <unistd.h>
 
-#define REMEDY "Set DMEM_STORE_DIR to a writable folder on a real disk"
+#define REMEDY                                                                             \
+    "Set DMEM_STORE_DIR to a writable folder on a real disk, or DMEM_DISK_STORE=0 with a " \
+    "DMEM_RAM_STORE"
 #define IN_MEMORY (-EMEDIUMTYPE)
 
 /* The path is made absolute: the program may change its directory before it forks. */
@@ -67,6 +72,51 @@ static int create_and_unlink(int folder)
     return result < 0 ? (int)result : fd;
 }
 
+/*
+ * btrfs passes direct I/O of compressed data through the page cache, and compresses no file that it
+ * overwrites in place. It takes that flag only while the file is empty and has neither of the
+ * others.
+ */
+static void overwrite_in_place(int fd)
+{
+    int flags = 0;
+
+    if (dm_sys(ioctl, fd, FS_IOC_GETFLAGS, &flags) < 0)
+        return;
+    if (flags & (FS_COMPR_FL | FS_NOCOMP_FL)) {
+        flags &= ~(FS_COMPR_FL | FS_NOCOMP_FL);
+        (void)dm_sys(ioctl, fd, FS_IOC_SETFLAGS, &flags);
+    }
+    flags |= FS_NOCOW_FL;
+    (void)dm_sys(ioctl, fd, FS_IOC_SETFLAGS, &flags);
+}
+
+static blkcnt_t blocks_of(int fd)
+{
+    struct stat status = {0};
+
+    return dm_sys(fstat, fd, &status) == 0 ? status.st_blocks : -1;
+}
+
+/* An overlay hides what it lies on. Only on tmpfs does a hole take space when it is read. */
+static bool reading_takes_space(int fd)
+{
+    void *page = dm_memory_map(dm_page(), 0);
+    bool takes = false;
+
+    if (page != NULL && dm_sys(ftruncate, fd, dm_page()) == 0) {
+        blkcnt_t before = blocks_of(fd);
+        takes = before >= 0 &&
+                dm_sys(mmap, page, dm_page(), PROT_NONE, MAP_SHARED | MAP_FIXED, fd, 0) >= 0 &&
+                dm_sys(mprotect, page, dm_page(), PROT_READ) == 0 &&
+                dm_sys(madvise, page, dm_page(), DM_MADV_POPULATE_READ) == 0 &&
+                blocks_of(fd) >= before + (blkcnt_t)(dm_page() / 512);
+        (void)dm_sys(ftruncate, fd, 0);
+    }
+    dm_memory_unmap(page, dm_page());
+    return takes;
+}
+
 static int create_in(int folder, unsigned *features)
 {
     struct statfs system = {0};
@@ -79,15 +129,25 @@ static int create_in(int folder, unsigned *features)
     fd = -1;
     if (*features & DMEM_CAP_TMPFILE)
         fd = (int)dm_sys(openat, folder, ".", O_TMPFILE | O_RDWR | O_EXCL | O_CLOEXEC, 0600);
-    if (fd < 0 && (fd = create_and_unlink(folder)) >= 0)
-        *features &= ~(unsigned)DMEM_CAP_TMPFILE;
-    if (fd < 0)
+    bool named = fd < 0;
+    if (named && (fd = create_and_unlink(folder)) < 0)
         return fd;
-    if ((*features & DMEM_CAP_DIRECT_IO) == 0 || !dm_file_suits_direct(fd) ||
-        dm_sys(fcntl, fd, F_SETFL, O_DIRECT) < 0) {
-        *features &= ~(unsigned)DMEM_CAP_DIRECT_IO;
-        (void)dm_sys(fadvise64, fd, 0, 0, POSIX_FADV_RANDOM);
+
+    bool overlay = system.f_type == OVERLAYFS_SUPER_MAGIC;
+    if (overlay || (uint32_t)system.f_type == BTRFS_SUPER_MAGIC)
+        overwrite_in_place(fd);
+    /* ramfs has no size. */
+    if (overlay && (system.f_blocks == 0 || reading_takes_space(fd))) {
+        dm_close(&fd);
+        return IN_MEMORY;
     }
+    if (named)
+        *features &= ~(unsigned)DMEM_CAP_TMPFILE;
+    if ((*features & DMEM_CAP_DIRECT_IO) == 0 || !dm_file_suits_direct(fd) ||
+        dm_sys(fcntl, fd, F_SETFL, O_DIRECT) < 0)
+        *features &= ~(unsigned)DMEM_CAP_DIRECT_IO;
+    /* Also with direct I/O, which a file system may serve from the page cache after all. */
+    (void)dm_sys(fadvise64, fd, 0, 0, POSIX_FADV_RANDOM);
     return fd;
 }
 

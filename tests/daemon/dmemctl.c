@@ -104,6 +104,19 @@ Test(dmemctl, names_stay_text)
     stop_daemon(daemon);
 }
 
+Test(dmemctl, trim_warns_of_a_small_bare_number_and_goes_on)
+{
+    pid_t daemon = start_daemon("");
+    struct program program = start_client("editor");
+
+    in_program(program, make_data, 8 * MIB);
+    CHECK(strstr(DMEMCTL(0, "trim", decimal((uint64_t)program.pid), "8388608"), "warning") == NULL);
+    const char *output = DMEMCTL(0, "trim", decimal((uint64_t)program.pid), "8");
+    CHECK_CONTAINS(output, "for MiB, write 8M");
+    CHECK_CONTAINS(output, "had 8.0 MiB resident, and now has 0");
+    stop_daemon(daemon);
+}
+
 Test(dmemctl, trim_returns_once_the_memory_is_given_back)
 {
     pid_t daemon = start_daemon("");

@@ -2,6 +2,7 @@
 #include "rig.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/magic.h>
 #include <linux/seccomp.h>
@@ -55,6 +56,10 @@ Test(doctor, a_sound_machine_passes_and_is_left_as_it_was)
     CHECK_CONTAINS(report, "ok    userfaultfd");
     CHECK_CONTAINS(report, test_folder());
     CHECK_CONTAINS(report, "was back intact");
+    CHECK_CONTAINS(report, "ok    eviction");
+    CHECK_CONTAINS(report, "ok    lz4");
+    CHECK_CONTAINS(report, "ok    zstd");
+    CHECK_CONTAINS(report, "ok    encryption");
     CHECK_CONTAINS(report, "divides 32 MiB");
     CHECK_CONTAINS(report, "DirectMemory works here");
     CHECK(has_focus(program));
@@ -78,6 +83,28 @@ Test(doctor, what_is_missing_is_traced_to_its_cause)
     CHECK_CONTAINS(report, "a working set of 32 MiB");
     CHECK_CONTAINS(report, "ulimit -f unlimited");
     CHECK_CONTAINS(report, "systemctl --user enable --now dmemd");
+}
+
+Test(doctor, a_store_that_stays_in_the_page_cache_is_found_out)
+{
+    pin_plain_store();
+    CHECK(setenv("DMEM_DISABLE", "direct_io", 1) == 0 && setenv("DMEM_MAX_MEMORY", "32M", 1) == 0);
+    deny(SYS_fadvise64, 0);
+    CHECK_CONTAINS(examine(0), "warn  eviction");
+}
+
+Test(doctor, a_broken_library_names_its_package)
+{
+    int fd = open(test_path("libzstd.so.1"), O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+
+    pin_plain_store();
+    CHECK(fd >= 0 && close(fd) == 0 && setenv("LD_LIBRARY_PATH", test_folder(), 1) == 0);
+    CHECK(setenv("DMEM_MAX_MEMORY", "32M", 1) == 0);
+    const char *report = examine(0);
+    CHECK_CONTAINS(report, "warn  zstd");
+    CHECK_CONTAINS(report, "libzstd1");
+    pin_setting("DMEM_COMPRESSION", "zstd");
+    CHECK_CONTAINS(examine(1), "FAIL  library");
 }
 
 Test(doctor, a_container_without_userfaultfd_is_told_to_pass_in_the_device)
