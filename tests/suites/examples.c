@@ -6,7 +6,7 @@
 #include <glob.h>
 #include <stdio.h>
 
-Test(examples, each_runs_and_finds_its_results_right)
+Test(examples, each_runs_and_finds_its_results_right, .init = pin_defaults)
 {
     glob_t programs;
 
