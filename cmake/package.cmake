@@ -16,6 +16,8 @@ set(same_runtime "libdirectmemory${soversion} (= ${PROJECT_VERSION})")
 
 set(CPACK_DEBIAN_RUNTIME_PACKAGE_NAME libdirectmemory${soversion})
 set(CPACK_DEBIAN_RUNTIME_PACKAGE_SECTION libs)
+# Loaded only for the settings that need them.
+set(CPACK_DEBIAN_RUNTIME_PACKAGE_RECOMMENDS "liblz4-1, libzstd1, libnettle8")
 set(CPACK_DEBIAN_RUNTIME_PACKAGE_SUGGESTS directmemory-tools)
 set(CPACK_DEBIAN_RUNTIME_DESCRIPTION "The shared library.")
 set(CPACK_DEBIAN_PACKAGE_GENERATE_SHLIBS ON)

@@ -44,7 +44,8 @@ function(dmem_library name kind object)
     add_dependencies(${name} ${object}_joined)
     set_target_properties(${name} PROPERTIES LINKER_LANGUAGE C)
     target_include_directories(${name} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-    target_link_libraries(${name} PRIVATE $<BUILD_INTERFACE:PkgConfig::URING> Threads::Threads)
+    target_link_libraries(${name} PRIVATE $<BUILD_INTERFACE:PkgConfig::URING> Threads::Threads
+        ${CMAKE_DL_LIBS})
 endfunction()
 
 dmem_joined_object(dmem_release --wildcard --keep-global-symbol=dmem_*)

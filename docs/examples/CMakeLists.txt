@@ -1,5 +1,8 @@
 # tests/suites/examples.c runs every bin/example_*. Each checks its own results.
-foreach(source classic.c code.c containers.cpp files.c first.c focus.c hold.c working_set.c)
+# They must compile as the tutorial compiles them, with no macro from the command line.
+set_directory_properties(PROPERTIES COMPILE_DEFINITIONS "")
+foreach(source classic.c code.c containers.cpp files.c first.c focus.c hold.c packed.c
+        working_set.c)
     get_filename_component(name ${source} NAME_WE)
     add_executable(example_${name} ${source})
     target_link_libraries(example_${name} PRIVATE DirectMemory::directmemory)

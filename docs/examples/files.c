@@ -1,8 +1,8 @@
 /* One file, changed through a map and then through a cached handle. */
 #include "check.h"
 
+#include <stdio.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #define SIZE ((size_t)1 << 20)
@@ -38,7 +38,8 @@ static void use_a_cached_file(int fd)
 
 int main(void)
 {
-    int fd = memfd_create("example", 0);
+    FILE *temporary = tmpfile();
+    int fd = temporary != NULL ? fileno(temporary) : -1;
     char word[5];
 
     if (fd < 0 || ftruncate(fd, SIZE) != 0)
