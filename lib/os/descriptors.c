@@ -81,11 +81,12 @@ long dm_handover_listen(struct dm_handover *handover)
         result = dm_sys(listen, fd, 16);
     if (result == 0)
         result = dm_sys(getsockname, fd, &handover->address, &handover->size);
-    if (result < 0)
-        dm_close(&fd);
     handover->listener = fd;
-    handover->spare = fd < 0 ? -1 : (int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0);
+    handover->spare = result < 0 ? (int)result : (int)dm_sys(socket, AF_UNIX, SOCKET_TYPE, 0);
     handover->spare_inode = inode_of(handover->spare);
+    result = handover->spare < 0 ? handover->spare : 0;
+    if (result < 0)
+        dm_handover_close(handover);
     return result;
 }
 
@@ -106,8 +107,10 @@ static bool is_ours(int socket, const struct dm_handover *handover)
     return peer.pid == handover->pid || (peer.pid == 0 && getppid() == 0 && peer.uid == geteuid());
 }
 
-int dm_handover_accept(const struct dm_handover *handover)
+int dm_handover_accept(struct dm_handover *handover)
 {
+    /* So a process that could listen has a descriptor to accept with. */
+    dm_close(&handover->spare);
     for (;;) {
         int fd = (int)dm_sys(accept4, handover->listener, 0, 0, SOCK_CLOEXEC | SOCK_NONBLOCK);
         if (fd < 0 || is_ours(fd, handover))
@@ -134,8 +137,6 @@ int dm_handover_connect(const struct dm_handover *handover)
 
     if (fd != -ECONNREFUSED)
         return fd;
-    if (handover->spare < 0)
-        return handover->spare;
     fd = dm_descriptor_take(handover->thread, handover->spare);
     if (fd >= 0 && inode_of(fd) == handover->spare_inode)
         return connect_with(fd, handover);

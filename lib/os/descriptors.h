@@ -29,7 +29,7 @@ int dm_descriptor_take(int thread, int fd);
 
 struct dm_handover {
     int listener; /* in the program's table */
-    int spare;    /* there too: a socket in the listener's network namespace, or -1 */
+    int spare;    /* there too: a socket in the listener's network namespace */
     uint64_t spare_inode;
     int pid, thread;
     socklen_t size;
@@ -38,7 +38,7 @@ struct dm_handover {
 
 /* On the program's side. Accepting does not wait, and works in a forked child too. */
 long dm_handover_listen(struct dm_handover *handover);
-int dm_handover_accept(const struct dm_handover *handover);
+int dm_handover_accept(struct dm_handover *handover);
 void dm_handover_close(struct dm_handover *handover);
 
 /* On the runtime's side. It gives -ENETUNREACH if the listener's namespace is out of reach. */

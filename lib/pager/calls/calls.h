@@ -71,7 +71,9 @@ struct dm_validated {
 /* Also in a forked child. */
 void dm_validate_init(void);
 
-/* Fills `validated` in, and if the blocks can be paged, does as dm_call. Then it frees the lists.
+/*
+ * Fills `validated` in, and if the blocks can be paged, does as dm_call. Then it frees the lists.
+ * `step` may run as a part of another task, so it must not use `task->link`.
  */
 dmem_result dm_validate_and_call(struct dm_validated *validated, size_t count,
                                  const dmem_block *blocks, struct dm_task *task,
