@@ -25,7 +25,8 @@ typedef struct dmem_block {
 enum {
     DMEM_GROUP_PRELOAD = 1,  /* blocks become resident as they join */
     DMEM_GROUP_SOFTLOCK = 2, /* soft-locked from the start */
-    DMEM_GROUP_STREAM = 4    /* a fault resumes once its own part is in; the rest follows */
+    DMEM_GROUP_STREAM = 4,   /* a fault resumes once its own part is in; the rest follows */
+    DMEM_GROUP_ADAPTIVE = 8  /* a fault brings the pages that the group is known to need */
 };
 
 enum {

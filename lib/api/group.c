@@ -18,8 +18,8 @@ dmem_result dmem_create_group(unsigned flags, dmem_group *group, size_t count,
                               const dmem_block *blocks)
 {
     dmem_group created = 0;
-    dmem_result result =
-        dm_api_need_flags(flags, DMEM_GROUP_PRELOAD | DMEM_GROUP_SOFTLOCK | DMEM_GROUP_STREAM);
+    dmem_result result = dm_api_need_flags(flags, DMEM_GROUP_PRELOAD | DMEM_GROUP_SOFTLOCK |
+                                                      DMEM_GROUP_STREAM | DMEM_GROUP_ADAPTIVE);
 
     if (result == DMEM_OK)
         result = dm_api_need(group, "group");

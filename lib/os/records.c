@@ -14,7 +14,7 @@
 #endif
 
 #define GRAIN 16
-#define MARGIN (16 * DM_MIB)
+#define MARGIN (3 * DM_MIB)
 
 struct slab {
     struct slab *older;
@@ -23,11 +23,13 @@ struct slab {
 
 struct vacancy {
     struct vacancy *next;
+    bool trimmed;
 };
 
 static struct {
     struct slab *slab;
     size_t used; /* of the newest slab */
+    size_t total;
     struct vacancy *vacant[DM_RECORD_MAX / GRAIN + 1];
 } records;
 
@@ -41,12 +43,13 @@ bool dm_records_reserve(size_t bytes)
     if (room() >= bytes + MARGIN)
         return true;
 
-    size_t size = dm_round_up(bytes + 4 * MARGIN, DM_MIB);
+    size_t size = dm_round_up(bytes + dm_max(2 * MARGIN, records.total / 2), DM_MIB);
     struct slab *slab = dm_memory_map(size, 0);
     if (slab == NULL)
         return false;
     *slab = (struct slab){records.slab, size};
     records.slab = slab;
+    records.total += size;
     records.used = sizeof *slab;
     return true;
 }
@@ -75,9 +78,32 @@ void dm_record_give(void *record, size_t size)
     size = dm_round_up(size, GRAIN);
     if (DM_CHECKED)
         memset(record, 0xdd, size);
-    vacancy->next = records.vacant[size / GRAIN];
+    *vacancy = (struct vacancy){.next = records.vacant[size / GRAIN]};
     records.vacant[size / GRAIN] = vacancy;
     ASAN_POISON_MEMORY_REGION(record, size);
+}
+
+static void drop_within(uintptr_t start, uintptr_t end)
+{
+    start = dm_round_up(start, dm_page());
+    end = dm_round_down(end, dm_page());
+    if (start < end)
+        (void)dm_memory_drop(start, end - start);
+}
+
+/* Those that were freed since the last time are at the head of each list. */
+__attribute__((no_sanitize("address"))) void dm_records_trim(bool unused_too)
+{
+    for (size_t size = 2 * dm_page(); size <= DM_RECORD_MAX; size += GRAIN) {
+        for (struct vacancy *vacancy = records.vacant[size / GRAIN];
+             vacancy != NULL && !vacancy->trimmed; vacancy = vacancy->next) {
+            vacancy->trimmed = true;
+            drop_within((uintptr_t)(vacancy + 1), (uintptr_t)vacancy + size);
+        }
+    }
+    if (unused_too)
+        drop_within((uintptr_t)records.slab + records.used,
+                    (uintptr_t)records.slab + records.slab->size);
 }
 
 void dm_records_clear(void)

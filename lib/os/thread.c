@@ -239,7 +239,7 @@ void dm_sleep(uint64_t duration)
     (void)syscall(SYS_nanosleep, &time, NULL);
 }
 
-bool dm_spinning_helps(void)
+size_t dm_processors(void)
 {
     static _Atomic int processors;
 
@@ -248,5 +248,10 @@ bool dm_spinning_helps(void)
         atomic_store(&processors,
                      sched_getaffinity(0, sizeof set, &set) == 0 ? CPU_COUNT(&set) : 2);
     }
-    return atomic_load_explicit(&processors, memory_order_relaxed) > 1;
+    return (size_t)atomic_load_explicit(&processors, memory_order_relaxed);
+}
+
+bool dm_spinning_helps(void)
+{
+    return dm_processors() > 1;
 }

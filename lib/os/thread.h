@@ -61,6 +61,9 @@ void dm_await_change(_Atomic uint32_t *word, uint32_t value, uint64_t spin);
 
 void dm_sleep(uint64_t duration);
 
+/* How many processors the process may use. */
+size_t dm_processors(void);
+
 /* Whether another thread can run while this one spins. */
 bool dm_spinning_helps(void);
 

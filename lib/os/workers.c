@@ -43,7 +43,11 @@ static void work(void *argument)
         if (job == NULL)
             return;
         job->run(job);
-        dm_workers_skip(workers, job);
+        (void)pthread_mutex_lock(&workers->lock);
+        workers->unfinished--;
+        dm_list_put_last(&workers->done, &job->link);
+        (void)pthread_mutex_unlock(&workers->lock);
+        dm_ring_bell(workers->bell);
     }
 }
 
@@ -68,13 +72,17 @@ void dm_workers_stop(struct dm_workers *workers)
         dm_thread_join(&workers->threads[--workers->count]);
 }
 
-void dm_workers_post(struct dm_workers *workers, struct dm_job *job, bool urgent)
+size_t dm_workers_post(struct dm_workers *workers, struct dm_job *job, bool urgent)
 {
     dm_list_init(&job->link);
     (void)pthread_mutex_lock(&workers->lock);
     dm_list_put_after(urgent ? &workers->waiting : workers->waiting.prev, &job->link);
+
+    size_t unfinished = ++workers->unfinished;
+
     (void)pthread_mutex_unlock(&workers->lock);
     (void)pthread_cond_signal(&workers->posted);
+    return unfinished;
 }
 
 void dm_workers_skip(struct dm_workers *workers, struct dm_job *job)
@@ -83,7 +91,6 @@ void dm_workers_skip(struct dm_workers *workers, struct dm_job *job)
     (void)pthread_mutex_lock(&workers->lock);
     dm_list_put_last(&workers->done, &job->link);
     (void)pthread_mutex_unlock(&workers->lock);
-    dm_ring_bell(workers->bell);
 }
 
 bool dm_workers_reap(struct dm_workers *workers)

@@ -26,13 +26,13 @@ size_t dm_budget_size(const struct dm_budget *budget, bool focused)
     return dm_min(size != 0 ? size : SIZE_MAX, dm_budget_most(budget));
 }
 
+/* The pressure ceiling comes from what is available, and so has allowed for the RAM store. */
 size_t dm_budget_limit(const struct dm_budget *budget)
 {
-    size_t limit = dm_budget_size(budget, budget->focused);
+    size_t all = dm_min(dm_budget_most(budget), budget->ceilings[DM_CEILING_DAEMON]);
 
-    for (int ceiling = 0; ceiling < DM_CEILINGS; ceiling++)
-        limit = dm_min(limit, budget->ceilings[ceiling]);
-    return limit;
+    return dm_min(dm_min(dm_budget_size(budget, budget->focused), dm_less(all, budget->ram_store)),
+                  budget->ceilings[DM_CEILING_PRESSURE]);
 }
 
 size_t dm_budget_warm(size_t limit)

@@ -20,6 +20,7 @@ struct dm_budget {
     size_t working_set[2]; /* with the focus, without it; 0 if unset */
     size_t machine;        /* the least of RAM, the cgroup's limit and DMEM_MAX_MEMORY */
     size_t ceilings[DM_CEILINGS];
+    size_t ram_store; /* what that takes now: beside the working set, but under the ceilings */
     size_t pool_target[DM_POOLS], pool_max[DM_POOLS];
     bool focused;
 };

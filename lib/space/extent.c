@@ -1,9 +1,12 @@
 #include "space/extent.h"
 
+#include "os/pagemap.h"
 #include "os/records.h"
 #include "space/group.h"
 #include "space/image.h"
 #include "space/residency.h"
+
+#include <string.h>
 
 static void init_links(struct dm_extent *extent)
 {
@@ -18,9 +21,15 @@ struct dm_extent *dm_extent_new(struct dm_range pages, unsigned pool)
 
     init_links(extent);
     extent->pool = (uint8_t)pool;
-    extent->dirt = DM_DIRTY;
     dm_tree_insert(&dm_space.extents, &extent->node, pages);
     return extent;
+}
+
+static void forget_history(struct dm_extent *extent)
+{
+    if (extent->history != NULL)
+        DM_DELETE(extent->history);
+    extent->history = NULL;
 }
 
 void dm_extent_free(struct dm_extent *extent)
@@ -29,20 +38,38 @@ void dm_extent_free(struct dm_extent *extent)
     DM_MEMBERS_EACH(member, extent)
         dm_member_free(member);
     dm_image_leave(extent);
+    forget_history(extent);
     dm_source_release(extent->source);
     dm_list_unlink(&extent->work);
     dm_tree_remove(&dm_space.extents, &extent->node);
     DM_DELETE(extent);
 }
 
-/* A slot is overwritten whole or not at all, so an extent in place that is resized gives it up. */
-static void before_resizing(struct dm_extent *extent)
+static void derive_place(struct dm_extent *extent)
 {
-    dm_extent_uncount(extent);
-    if (extent->place == DM_PRESENT) {
-        dm_image_leave(extent);
-        extent->dirt = DM_DIRTY;
+    bool mapped = dm_bitmap_any(extent->mapped);
+
+    if (dm_bitmap_any(extent->missing))
+        extent->place = mapped ? DM_PARTIAL : DM_AWAY;
+    else
+        extent->place = mapped ? DM_PRESENT : DM_ABSENT;
+    if (!mapped) {
+        extent->removals = 0;
+        extent->referenced = extent->exposed = extent->write_protected = false;
     }
+    if (!dm_bitmap_any(extent->wanted))
+        dm_extent_unwant(extent);
+}
+
+/* Keeps the pages of its sets from `first` on, as far as it reaches now. */
+static void slice_pages(struct dm_extent *extent, size_t first, bool was_vast)
+{
+    size_t pages = dm_extent_pages(extent);
+
+    extent->mapped = dm_bitmap_slice(extent->mapped, first, pages);
+    extent->missing = dm_bitmap_slice(extent->missing, first, pages);
+    extent->wanted = dm_bitmap_slice(extent->wanted, was_vast ? 0 : first, pages);
+    derive_place(extent);
 }
 
 static void split_removal(struct dm_extent *head, struct dm_extent *tail, uint32_t offset)
@@ -62,9 +89,11 @@ void dm_extent_split(struct dm_extent *extent, uintptr_t address)
 
     if (address <= whole.start || address >= whole.end)
         return;
-    before_resizing(extent);
+    dm_extent_uncount(extent);
+    forget_history(extent);
 
     size_t offset = address - whole.start;
+    bool vast = whole.end - whole.start > DM_WINDOW;
     struct dm_extent *tail = DM_NEW(struct dm_extent);
     *tail = *extent;
     init_links(tail);
@@ -75,7 +104,7 @@ void dm_extent_split(struct dm_extent *extent, uintptr_t address)
         dm_list_put_after(&extent->work, &tail->work);
     if (extent->image != NULL) {
         dm_list_put_after(&extent->sibling, &tail->sibling);
-        tail->image_offset += (uint32_t)offset;
+        tail->image_page += (uint16_t)(offset / dm_page());
     }
     if (extent->source != NULL) {
         extent->source->users++;
@@ -85,8 +114,24 @@ void dm_extent_split(struct dm_extent *extent, uintptr_t address)
         split_removal(extent, tail, (uint32_t)offset);
     DM_MEMBERS_EACH(member, extent)
         dm_member_copy(member, tail);
+    slice_pages(extent, 0, vast);
+    slice_pages(tail, offset / dm_page(), vast);
+    if (extent->image != NULL) {
+        dm_image_changed(extent->image);
+        return;
+    }
     dm_extent_changed(extent);
     dm_extent_changed(tail);
+}
+
+bool dm_extent_split_at_run(struct dm_extent *extent, struct dm_bitmap pages)
+{
+    size_t edge = dm_bitmap_next(&pages, 0, !dm_bitmap_has(&pages, 0));
+
+    if (edge >= dm_extent_pages(extent))
+        return false;
+    dm_extent_split(extent, extent->node.start + edge * dm_page());
+    return true;
 }
 
 static void cut_at(uintptr_t address)
@@ -147,7 +192,8 @@ static bool is_plain(const struct dm_extent *extent)
 {
     return extent->urgency == DM_UNWANTED && !extent->held && !extent->releasing &&
            !extent->needed && !extent->lock_tried && !extent->deferred && extent->removals == 0 &&
-           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_WORKER;
+           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_WORKER &&
+           !dm_extent_in_transfer(extent);
 }
 
 static bool alike(const struct dm_extent *a, const struct dm_extent *b)
@@ -158,10 +204,11 @@ static bool alike(const struct dm_extent *a, const struct dm_extent *b)
     if (a->source != NULL && a->source_offset + dm_extent_size(a) != b->source_offset)
         return false;
     if (a->place == DM_ABSENT)
-        return a->zeroed == b->zeroed && same_members(a, b);
-    /* Joining makes them dirty. For the allocator's chunks, filling a window is worth that. */
+        return same_members(a, b);
+    /* Joining costs them their copies. For the allocator's chunks, filling a window is worth that.
+     */
     return a->place == DM_PRESENT && a->source == NULL && b->node.start % DM_WINDOW != 0 &&
-           (a->own || (a->dirt == DM_DIRTY && b->dirt == DM_DIRTY)) && same_members(a, b);
+           (a->own || (a->image == NULL && b->image == NULL)) && same_members(a, b);
 }
 
 static bool join_next(struct dm_extent *extent)
@@ -172,11 +219,16 @@ static bool join_next(struct dm_extent *extent)
         return false;
 
     struct dm_range both = {extent->node.start, next->node.end};
-    before_resizing(extent);
-    extent->write_protected |= next->write_protected;
+    dm_extent_uncount(extent);
+    dm_image_leave(extent);
+    forget_history(extent);
+    if (extent->place == DM_PRESENT)
+        extent->mapped =
+            dm_bitmap_or(extent->mapped, dm_bitmap_shift(next->mapped, dm_extent_pages(extent)));
     extent->maybe_mapped |= next->maybe_mapped;
-    extent->bare &= next->bare;
-    extent->cured &= next->cured;
+    extent->pmd = extent->pmd == next->pmd ? extent->pmd : DM_PMD_TABLE;
+    extent->unshared_after =
+        extent->unshared_after == next->unshared_after ? next->unshared_after : 0;
     extent->ends_mapping = next->ends_mapping;
     extent->exposed = false;
     dm_tree_move(&dm_space.extents, &extent->node, both);
@@ -199,39 +251,101 @@ void dm_extent_move(struct dm_extent *extent, uintptr_t address)
 {
     dm_tree_move(&dm_space.extents, &extent->node,
                  (struct dm_range){address, address + dm_extent_size(extent)});
-    extent->bare = false;
+    extent->pmd = DM_PMD_TABLE;
     if (extent->place != DM_ABSENT)
         dm_extent_split(extent, dm_round_up(address + 1, DM_WINDOW));
 }
 
-void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size)
+void dm_extent_set_pages(struct dm_extent *extent, struct dm_bitmap mapped,
+                         struct dm_bitmap missing)
+{
+    extent->mapped = mapped;
+    extent->missing = missing;
+    derive_place(extent);
+    if (extent->place == DM_PRESENT)
+        extent->maybe_mapped = false;
+    if (extent->image != NULL)
+        dm_image_changed(extent->image);
+    else
+        dm_extent_changed(extent);
+}
+
+void dm_extent_note_mapped(struct dm_extent *extent, struct dm_bitmap pages)
+{
+    extent->wanted = dm_bitmap_minus(extent->wanted, pages);
+    extent->pmd = DM_PMD_TABLE;
+    extent->unreadable = 0;
+    extent->exposed = extent->written = false;
+    dm_extent_set_pages(extent, dm_bitmap_or(extent->mapped, pages),
+                        dm_bitmap_minus(extent->missing, pages));
+}
+
+/* To assume too many loses nothing: a hole reads as zeros. A source's holes were split off before.
+ */
+static struct dm_bitmap pages_in_frame(const struct dm_extent *extent, struct dm_ram ram)
+{
+    struct dm_bitmap all = dm_bitmap_minus(dm_extent_all(extent), extent->missing);
+    struct dm_survey survey;
+
+    if (extent->source != NULL || !dm_bitmap_any(dm_bitmap_minus(all, extent->mapped)) ||
+        dm_survey_take(&survey, dm_shifted(dm_extent_range(extent), ram.address)) < 0 ||
+        !survey.sure)
+        return all;
+    return dm_bitmap_and(all, dm_survey_pages(&survey));
+}
+
+void dm_extent_note_isolated(struct dm_extent *extent, struct dm_ram ram, size_t size)
 {
     dm_extent_split(extent, extent->node.start + size);
 
-    struct dm_image *image = extent->image != NULL ? extent->image : dm_image_new(extent);
-    image->dirt = image->slot.file != NULL ? extent->dirt : DM_DIRTY;
-    image->huge = size == DM_WINDOW && dm_ram_kind(ram) == DM_FRAME_HUGE;
-    dm_image_set_ram(image, ram);
-    extent->place = DM_AWAY;
-    extent->bare = size == DM_WINDOW && dm_ram_kind(ram) != DM_FRAME_SMALL;
-    extent->write_protected = extent->exposed = extent->cured = false;
-    dm_extent_changed(extent);
+    struct dm_image *image = dm_image_of(extent);
+    struct dm_bitmap pages = pages_in_frame(extent, ram);
+    enum dm_frame_kind kind = dm_ram_kind(ram);
+
+    DM_ASSERT(image->isolated == NULL && !dm_image_in_transfer(image));
+    image->isolated = dm_frame_pages_new(image->pool, ram, size, pages);
+    image->isolated->intact = size == DM_WINDOW && kind == DM_FRAME_HUGE;
+    image->saved = image->from_source = false;
+    extent->pmd = size == DM_WINDOW && kind != DM_FRAME_SMALL ? DM_PMD_NONE : DM_PMD_TABLE;
+    extent->unshared_after = 0;
+    extent->refaults.count = 0;
+    dm_extent_set_pages(extent, DM_NO_PAGES, dm_bitmap_or(extent->missing, pages));
 }
 
 void dm_extent_forget_bytes(struct dm_extent *extent)
 {
     dm_image_leave(extent);
-    extent->place = DM_ABSENT;
-    extent->dirt = DM_DIRTY;
-    extent->removals = extent->trouble = extent->unreadable = 0;
-    extent->write_protected = extent->exposed = extent->unflushed = extent->flushing = false;
-    extent->zeroed = extent->deferred = false;
+    dm_extent_unwant(extent);
+    extent->trouble = extent->unreadable = 0;
+    extent->unflushed = extent->flushing = extent->deferred = false;
     extent->diverged = extent->source != NULL && extent->source->map == NULL;
+    dm_extent_set_pages(extent, DM_NO_PAGES, DM_NO_PAGES);
+}
+
+bool dm_extent_want(struct dm_extent *extent, struct dm_bitmap pages, enum dm_urgency urgency)
+{
+    if (!dm_bitmap_any(pages) ||
+        (extent->urgency >= urgency && !dm_bitmap_any(dm_bitmap_minus(pages, extent->wanted))))
+        return false;
+    extent->wanted = dm_bitmap_or(extent->wanted, pages);
+    if (urgency == DM_URGENT || extent->urgency == DM_UNWANTED)
+        extent->urgency = urgency;
+    extent->unreadable = 0;
+    dm_extent_changed(extent);
+    return true;
+}
+
+void dm_extent_unwant(struct dm_extent *extent)
+{
+    extent->maybe_mapped |= extent->interrupted && dm_bitmap_any(extent->wanted);
+    extent->wanted = DM_NO_PAGES;
+    extent->urgency = DM_UNWANTED;
+    extent->fill = DM_FILL_SHARED;
+    extent->interrupted = false;
 }
 
 void dm_extent_mark_dirty(struct dm_extent *extent)
 {
-    extent->dirt = DM_DIRTY;
     extent->unflushed = dm_extent_writes_back(extent);
     dm_space.unflushed |= extent->unflushed;
 }

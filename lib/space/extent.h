@@ -26,13 +26,30 @@ struct dm_extent *dm_extent_join_around(struct dm_extent *extent);
 /* Gives it another address. */
 void dm_extent_move(struct dm_extent *extent, uintptr_t address);
 
-/* Notes that its first `size` bytes have been moved aside to `ram`, which it takes over. */
-void dm_extent_depart(struct dm_extent *extent, struct dm_ram ram, size_t size);
+/* Splits it where the first run of `pages` starts or ends. Returns false if that changes nothing.
+ */
+bool dm_extent_split_at_run(struct dm_extent *extent, struct dm_bitmap pages);
 
+/*
+ * Every change of place goes through here. It frees what the image no longer needs, and calls
+ * dm_extent_changed. The three that follow are its common cases.
+ */
+void dm_extent_set_pages(struct dm_extent *extent, struct dm_bitmap mapped,
+                         struct dm_bitmap missing);
+
+/* These pages are in place now. */
+void dm_extent_note_mapped(struct dm_extent *extent, struct dm_bitmap pages);
+/* Its first `size` bytes have been moved aside to `ram`, which it takes over. */
+void dm_extent_note_isolated(struct dm_extent *extent, struct dm_ram ram, size_t size);
 /* Makes it ABSENT: its bytes are zeros, or its source's, from now on. */
 void dm_extent_forget_bytes(struct dm_extent *extent);
 
-/* Notes that the program may have written to it, and may again without a fault. */
+/* Asks for pages to be mapped. Returns whether that is news. */
+bool dm_extent_want(struct dm_extent *extent, struct dm_bitmap pages, enum dm_urgency urgency);
+/* Takes that back. The caller calls dm_extent_changed. */
+void dm_extent_unwant(struct dm_extent *extent);
+
+/* Notes that a map's pages may have been written to, and may be again without a fault. */
 void dm_extent_mark_dirty(struct dm_extent *extent);
 
 /* Whether extents cover all of a range. */

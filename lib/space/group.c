@@ -98,8 +98,7 @@ size_t dm_unit_sum(const struct dm_unit *unit, enum dm_residency first, enum dm_
     if (unit->whole)
         return dm_residency_sum(dm_unit_group(unit)->bytes, first, last);
 
-    const struct dm_extent *extent = DM_OWNER(unit, struct dm_member, unit)->extent;
-    return extent->residency >= first && extent->residency <= last ? dm_extent_size(extent) : 0;
+    return dm_extent_sum(DM_OWNER(unit, struct dm_member, unit)->extent, first, last);
 }
 
 /* A use is noted before the fault that caused it has filled its window. */
@@ -133,6 +132,7 @@ static void rank(struct dm_unit *unit, enum dm_level level, enum dm_tier tier)
     DM_UNIT_EACH(member, unit) {
         keep(member->extent, &before, -1);
         keep(member->extent, unit, 1);
+        member->extent->referenced &= level != DM_LEVEL_ACTIVE;
         dm_extent_changed(member->extent);
     }
 }
@@ -155,8 +155,9 @@ void dm_unit_use(struct dm_unit *unit)
     dm_trace_unit(DM_RECORD_USE, unit);
     dm_order_use(&dm_space.order, unit, dm_space.now);
     group->used = dm_space.now;
-    if (group->idle_timeout != 0 && unit->level != DM_LEVEL_ACTIVE)
-        dm_group_set_timer(group, dm_space.now);
+    if (group->idle_timeout != 0 && unit->level != DM_LEVEL_ACTIVE &&
+        (!group->timed || group->timer.start > dm_space.now + group->idle_timeout / 4))
+        dm_group_set_timer(group, dm_space.now + group->idle_timeout / 4);
     rank(unit, DM_LEVEL_ACTIVE, unit->tier);
 }
 
@@ -190,7 +191,7 @@ static void make_whole(struct dm_group *group)
         rank(&member->unit, DM_LEVEL_ACTIVE, group->unit.tier);
         dm_order_remove(&dm_space.order, &member->unit);
     }
-    group->piecewise = false;
+    group->piecewise = group->by_page = false;
     group->unit.level = DM_LEVEL_ACTIVE;
     dm_unit_use(&group->unit);
 }
@@ -263,4 +264,11 @@ struct dm_member *dm_member_find(const struct dm_group *group, const struct dm_e
             return member;
     }
     return NULL;
+}
+
+struct dm_unit *dm_map_unit(struct dm_extent *extent)
+{
+    struct dm_member *member = DM_OWNER(extent->members.next, struct dm_member, in_extent);
+
+    return member->group->internal ? &member->unit : NULL;
 }

@@ -41,6 +41,9 @@ static inline struct dm_unit *dm_member_unit(struct dm_member *member)
     return member->group->piecewise ? &member->unit : &member->group->unit;
 }
 
+/* The extent's unit in its map's internal group, if it is in no group of the user's; or null. */
+struct dm_unit *dm_map_unit(struct dm_extent *extent);
+
 struct dm_group *dm_unit_group(const struct dm_unit *unit);
 
 /* The member after `member` in a unit, or the first if that is null. */

@@ -18,7 +18,12 @@ enum dm_level dm_extent_level(const struct dm_extent *extent);
 enum dm_residency dm_extent_residency(const struct dm_extent *extent);
 enum dm_queue dm_extent_queue(const struct dm_extent *extent);
 
-/* Whether it has bytes that are not in place. */
+/* Its bytes that count as any of `first` to `last`. */
+size_t dm_extent_sum(const struct dm_extent *extent, enum dm_residency first,
+                     enum dm_residency last);
+
+/* The pages that have bytes and are not in place, and whether there are any. */
+struct dm_bitmap dm_extent_missing(const struct dm_extent *extent);
 bool dm_extent_is_missing(const struct dm_extent *extent);
 
 bool dm_extent_writes_back(const struct dm_extent *extent);
@@ -29,6 +34,11 @@ struct dm_extent *dm_queue_first(enum dm_queue queue);
 /* Hands it to a worker, or takes all of a worker's back. */
 void dm_extent_lend(struct dm_extent *extent, struct dm_list *work);
 void dm_extents_take_back(struct dm_list *work);
+
+/* Takes it out of its queue for a millisecond. It still counts as on its way. */
+void dm_defer(struct dm_extent *extent);
+/* It could not leave RAM, for the reason `code`. It is tried again after a while. */
+void dm_retry_later(struct dm_extent *extent, int code);
 
 /* Sums of counts from `first` to `last`. */
 size_t dm_residency_sum(const size_t bytes[DM_RESIDENCIES], enum dm_residency first,

@@ -1,6 +1,6 @@
 /*
  * The records: which address belongs to which extent, block and group. All are guarded by the
- * pager's lock. docs/architecture.md gives the states; lib/pager/check.c asserts them.
+ * pager's lock. docs/architecture.md gives the states; lib/pager/run/check.c asserts them.
  *
  * Nothing here acts on the program's pages. Whoever changes an extent calls dm_extent_changed,
  * which works out what should happen to it next and queues it for the pager.
@@ -10,6 +10,9 @@
 
 #include "base/list.h"
 #include "base/tree.h"
+#include "os/sys.h"
+#include "policy/adaptive.h"
+#include "policy/first_touch.h"
 #include "policy/order.h"
 #include "policy/progress.h"
 #include "space/trace.h"
@@ -20,23 +23,38 @@
 
 #include <directmemory/group.h>
 
-/* Where an extent's bytes are. Whatever it says, a page that is mapped is the truth. */
+/* What follows from an extent's two sets of pages. A page in neither has no content: it is zeros.
+ */
 enum dm_place {
-    DM_ABSENT,  /* they are zeros, or the source's; only such an extent may span windows */
-    DM_PRESENT, /* at their address; holes are zeros */
-    DM_AWAY     /* in its image */
-};
-
-/* Whether bytes differ from their slot in the store. */
-enum dm_dirt {
-    DM_CLEAN,
-    DM_SUSPECT, /* they were unprotected for a moment: the checksum decides */
-    DM_DIRTY
+    DM_ABSENT,  /* none is mapped or missing, but a source has them all; it may span windows */
+    DM_PRESENT, /* some are mapped, and none is missing */
+    DM_PARTIAL, /* some are mapped, and some are missing */
+    DM_AWAY     /* some are missing, and none is mapped */
 };
 
 enum dm_urgency { DM_UNWANTED, DM_BACKGROUND, DM_URGENT };
 
-/* What an extent counts as. Those from DM_KEPT on take RAM. */
+/* A huge page arrives whole only in a window that has no page table. */
+enum dm_pmd_state {
+    DM_PMD_TABLE,
+    DM_PMD_NONE,
+    DM_PMD_FAULTED /* it had none, but a fault may have made an empty one since */
+};
+
+/* What is mapped where a wanted page has no content. */
+enum dm_fill {
+    DM_FILL_SHARED, /* the zero page, which takes RAM only when it is written to */
+    DM_FILL_PRIVATE
+};
+
+/* Reasons to be in place, whatever its groups say. */
+enum dm_pin {
+    DM_PIN_HELD = 1,
+    DM_PIN_RELEASING = 2, /* it is about to leave its last group */
+    DM_PIN_NEEDED = 4     /* by a stalled instruction */
+};
+
+/* What a page counts as. Those from DM_KEPT on take RAM. */
 enum dm_residency {
     DM_UNCOUNTED,
     DM_UNTOUCHED,
@@ -58,8 +76,9 @@ enum dm_queue {
     DM_QUEUE_INSTALL,
     DM_QUEUE_READ_URGENT,
     DM_QUEUE_READ_BACKGROUND,
-    DM_QUEUE_SETTLE, /* wait for a madvise to finish */
-    DM_QUEUE_PIN,    /* apply a hold or a soft lock */
+    DM_QUEUE_SETTLE,   /* wait for a madvise to finish */
+    DM_QUEUE_PIN,      /* apply a hold or a soft lock */
+    DM_QUEUE_ACTIVATE, /* what is left of it was touched while it cooled */
     DM_QUEUE_ISOLATE_OUT,
     DM_QUEUE_ISOLATE_COOL,
     DM_QUEUE_DROP,
@@ -72,77 +91,109 @@ enum dm_queue {
     DM_QUEUE_WORKER = DM_QUEUES /* a worker has it, in a list of its own */
 };
 
-/*
- * The bytes of an extent as they were when it was moved aside. They never change, so an extent can
- * be split, moved or dropped at any moment, even while its image is being read or written.
- */
-struct dm_image {
-    struct dm_list extents; /* that have a part of it */
-    struct dm_list link;    /* in a transfer, which owns it for that time */
-    size_t size;
+/* Pages of an image that are in a frame. */
+struct dm_frame_pages {
     struct dm_ram ram;
-    struct dm_slot slot;
-    struct dm_checksum checksum; /* of the slot */
-    enum dm_dirt dirt : 8;
-    uint8_t pool;
-    bool huge;        /* `ram` is one huge page */
-    bool reading;     /* `ram` does not have the bytes yet */
-    bool alone;       /* a read of several images failed: which one is it? */
-    bool from_source; /* the slot is in the user's file, and has no checksum */
+    struct dm_bitmap pages;
+    size_t span;   /* of its part of the frame */
+    size_t bytes;  /* of RAM, as counted */
+    bool gathered; /* they lie side by side; if not, each at its own offset */
+    bool intact;   /* the frame's huge page is still there, and can be used again */
 };
 
-/* A run of pages that belong to the same groups. */
+/*
+ * An extent's pages, where they are not at their address. A read or write refers to the image, so
+ * the extent can be split, moved or dropped at any moment. Only for that time do several extents
+ * share one, or does it have pages that no extent misses.
+ */
+struct dm_image {
+    struct dm_list extents;
+    struct dm_list link;  /* in a transfer or a worker's job, which owns it for that time */
+    struct dm_part *part; /* of a transfer */
+    struct dm_copy *copy; /* in the store; its pages may be mapped as well, and changed since */
+    struct dm_frame_pages *isolated; /* moved aside; or null */
+    struct dm_frame_pages *staged;   /* read, and to be installed next; or null */
+    uint32_t size;
+    uint8_t pool;
+    bool saved;       /* the copy is up to date with the isolated pages */
+    bool from_source; /* what is missing is in the user's file */
+    bool compacting;  /* the copy is to be moved out of its garbage */
+};
+
+/* How an extent's pages were last counted. The others are untouched. */
+struct dm_count {
+    uint16_t stored, coming, isolated, mapped;
+    enum dm_residency isolated_as : 8, mapped_as : 8;
+    bool soft;
+};
+
+/* A run of pages that belong to the same groups. Its sets count pages from its start. */
 struct dm_extent {
     struct dm_node node;
     struct dm_list members;
     struct dm_list work;    /* in its queue */
     struct dm_list sibling; /* in its image */
-    struct dm_image *image; /* if AWAY; if PRESENT, the one that keeps its slot, or null */
+    struct dm_image *image; /* may be null if nothing is missing */
     struct dm_source *source;
     uint64_t source_offset;
-    uint32_t image_offset;
-    uint32_t keepers[DM_LEVELS]; /* its members, by their units' level */
-    uint32_t soft_keepers;       /* those that are active and soft-locked */
+    struct dm_history *history; /* in an adaptive group; may be null */
 
-    uint32_t cured_after;                /* how many forks */
+    /* Only dm_extent_set_pages changes these two. A page that is mapped is the truth regardless. */
+    struct dm_bitmap mapped;  /* for the counts; the kernel may have taken some since */
+    struct dm_bitmap missing; /* they have content, and the image has it */
+    struct dm_bitmap wanted;  /* to be mapped, with `urgency`; of a vast extent, all or none */
+    struct dm_count counted;
+
+    uint32_t keepers[DM_LEVELS];         /* its members, by their units' level */
+    uint32_t soft_keepers;               /* those that are active and soft-locked */
+    uint32_t unshared_after;             /* the count of forks at that time, plus one; or 0 */
     uint32_t removed_start, removed_end; /* offsets that a madvise may still act on */
     uint32_t removed_round;              /* the grace period that settles it */
-    uint8_t removals;                    /* since it was last settled */
-
+    uint16_t image_page;                 /* its first, in its image */
+    struct dm_refaults refaults;
+    uint8_t removals;   /* since it was last settled */
     uint8_t trouble;    /* the errno that kept it from leaving */
     uint8_t unreadable; /* the errno of its last load */
     uint8_t pool;
+
     enum dm_place place : 4;
-    enum dm_dirt dirt : 4; /* while PRESENT */
     enum dm_urgency urgency : 4;
-    enum dm_residency residency : 4;
+    enum dm_residency residency : 4; /* of the pages that matter most */
+    enum dm_pmd_state pmd : 4;
+    enum dm_fill fill : 4;
     enum dm_queue queue : 8;
 
-    /* Reasons to be in place, whatever its groups say. */
-    bool held;
-    bool releasing; /* it is about to leave its last group */
-    bool needed;    /* by a stalled instruction */
+    bool held, releasing, needed; /* PINS */
 
-    bool write_protected; /* write-protected */
-    bool exposed;         /* unprotected and without holes, as a hold promises */
-    bool unflushed;       /* it may differ from its source, which it is written back to */
-    bool flushing;        /* a write-back has been asked for */
-    bool diverged;        /* its source does not have its bytes: it is evicted to the store */
-    bool zeroed;          /* ABSENT because it was evicted as all zeros */
-    bool solid;           /* it is filled with real pages, not the shared zero page */
-    bool written;         /* a thread waits to write to it */
-    bool maybe_mapped;    /* not PRESENT, but some pages may be mapped */
-    bool bare;            /* its window has no page table, so a huge page arrives whole */
-    bool tabled;          /* but a fault may have given it one since */
-    bool ends_mapping;    /* it was split here for that reason, and is not joined again */
-    bool own;             /* in a mapping of the runtime's */
-    bool file_born;       /* code or data that was a file's */
-    bool deferred;        /* see DM_QUEUE_DEFERRED */
-    bool cured;           /* its pages were unshared after a fork, so EBUSY means pinned */
-    bool lock_tried;      /* mlock has been tried for its soft lock */
-    bool mlocked;         /* and worked */
-    bool counted_ram;     /* what dm_extent_changed last counted */
-    bool counted_soft;
+    /* What it is. */
+    bool own;       /* in a mapping of the runtime's */
+    bool file_born; /* code or data that was a file's */
+    bool large;     /* part of one object or block, which is likely to be filled if it is begun */
+    bool ends_mapping; /* it was split here for that reason, and is not joined again */
+
+    /* Of a map, whose changes are written back. */
+    bool write_protected;
+    bool written;   /* a thread waits to write to it */
+    bool unflushed; /* it may differ from its source */
+    bool flushing;  /* a write-back has been asked for */
+    bool diverged;  /* its source does not have its bytes: it is evicted to the store */
+
+    bool referenced;   /* its mapped pages were touched after the others were isolated */
+    bool maybe_mapped; /* so may pages be that are not on record as such */
+    bool interrupted;  /* so may some of the wanted ones */
+    bool exposed;      /* unprotected and without holes, as a hold promises */
+    bool deferred;     /* see DM_QUEUE_DEFERRED */
+    bool lock_tried;   /* mlock has been tried for its soft lock */
+    bool mlocked;      /* and worked */
+};
+
+/* What is special about a source. The paths that load and evict know no more of it than this. */
+struct dm_source_ops {
+    size_t grain; /* how much one access brings in */
+    void (*installed)(const struct dm_extent *extent);
+    bool (*may_isolate)(const struct dm_extent *extent);
+    /* If it is read-only, sees to it that a write raises SIGSEGV, and returns true. */
+    bool (*forbid_writes)(const struct dm_extent *extent);
 };
 
 /* That an extent is in a group. */
@@ -163,6 +214,9 @@ struct dm_group {
     struct dm_unit unit;     /* while it is whole */
     struct dm_thrash thrash;
     struct dm_traced traced;
+    struct dm_adaptive adaptive;
+    struct dm_sequences sequences;
+    struct dm_dense_credit credit;
     struct dm_range ahead; /* paged by extent: from its last fault to the end of the read-ahead */
     size_t bytes[DM_RESIDENCIES];
     size_t pool_bytes[DM_PAGED_POOLS];
@@ -174,8 +228,9 @@ struct dm_group {
     char *name;
     unsigned flags;
     unsigned lock_kinds;
-    uint64_t lock_visit; /* see lib/pager/locks.c */
+    uint64_t lock_visit; /* see lib/pager/reclaim/locks.c */
     bool piecewise;      /* paged by extent */
+    bool by_page;        /* and its faults bring single pages */
     bool internal;       /* it keeps the pages of a map that are in no group of the user's */
     bool evicting;       /* dmem_evict_group is at work: loads wait */
     bool pushed_out;     /* it last left for lack of room */
@@ -197,7 +252,7 @@ struct dm_space {
     struct dm_list queues[DM_QUEUES];
     struct dm_order order;
     size_t bytes[DM_PAGED_POOLS][DM_RESIDENCIES];
-    size_t ram[DM_PAGED_POOLS]; /* of extents in place and of images */
+    size_t ram[DM_PAGED_POOLS]; /* of mapped pages and of images */
     size_t soft_bytes;          /* kept, or coming, for soft locks */
     size_t claimed;             /* the sizes of the units that are being loaded */
     dmem_stats stats[DM_PAGED_POOLS];
@@ -225,6 +280,51 @@ static inline struct dm_range dm_extent_range(const struct dm_extent *extent)
 static inline size_t dm_extent_size(const struct dm_extent *extent)
 {
     return dm_node_size(&extent->node);
+}
+
+static inline size_t dm_extent_pages(const struct dm_extent *extent)
+{
+    return dm_extent_size(extent) / dm_page();
+}
+
+static inline struct dm_bitmap dm_extent_all(const struct dm_extent *extent)
+{
+    return dm_bitmap_range(0, dm_extent_pages(extent));
+}
+
+/* The number of the page at `address`, and the addresses of a run of such numbers. */
+static inline size_t dm_extent_page(const struct dm_extent *extent, uintptr_t address)
+{
+    return (address - extent->node.start) / dm_page();
+}
+
+static inline struct dm_range dm_extent_run(const struct dm_extent *extent, struct dm_range run)
+{
+    return (struct dm_range){extent->node.start + run.start * dm_page(),
+                             extent->node.start + run.end * dm_page()};
+}
+
+static inline bool dm_extent_has_mapped(const struct dm_extent *extent)
+{
+    return extent->place == DM_PRESENT || extent->place == DM_PARTIAL;
+}
+
+/* Null unless it is in a map. */
+static inline const struct dm_source_ops *dm_extent_ops(const struct dm_extent *extent)
+{
+    return extent->source != NULL ? extent->source->ops : NULL;
+}
+
+/* The internal group of the extent's map, or null. */
+static inline struct dm_group *dm_map_group(const struct dm_extent *extent)
+{
+    return extent->source != NULL ? extent->source->group : NULL;
+}
+
+/* How much of an ABSENT extent one access brings in, at most. */
+static inline size_t dm_extent_grain(const struct dm_extent *extent)
+{
+    return dm_extent_ops(extent) != NULL ? dm_extent_ops(extent)->grain : DM_WINDOW;
 }
 
 static inline struct dm_extent *dm_extent_at(uintptr_t address)

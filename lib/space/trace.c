@@ -192,14 +192,23 @@ bool dm_trace_waited(struct dm_wait *wait, uint32_t thread, bool over)
     return true;
 }
 
+static size_t stored(void)
+{
+    size_t bytes = 0;
+
+    for (unsigned pool = 0; pool < DM_PAGED_POOLS; pool++)
+        bytes += dm_store_usage(pool).disk;
+    return bytes;
+}
+
 void dm_trace_settle(size_t limit, size_t cache)
 {
     uint64_t memory[] = {limit,
                          dm_space_sum(DM_ALL_POOLS, DM_KEPT, DM_STUCK),
                          dm_space_sum(DM_ALL_POOLS, DM_STORED, DM_STUCK),
                          cache,
-                         0,
-                         0,
+                         stored(),
+                         dm_store_ram(),
                          dm_space.order.eviction};
 
     DM_LIST_EACH(group, &trace.changed, struct dm_group, traced.changed) {

@@ -27,14 +27,14 @@ void dm_checksum_init(void)
 #endif
 }
 
-struct dm_checksum dm_checksum(const void *data, size_t size)
+uint64_t dm_checksum(const void *data, size_t size)
 {
     return xxh3(data, size, secrets[0]);
 }
 
 struct dm_checksum dm_fingerprint(const void *data, size_t size)
 {
-    return (struct dm_checksum){xxh3(data, size, secrets[0]).low, xxh3(data, size, secrets[1]).low};
+    return (struct dm_checksum){xxh3(data, size, secrets[0]), xxh3(data, size, secrets[1])};
 }
 
 bool dm_all_zero(const void *data, size_t size)

@@ -10,8 +10,8 @@ struct dm_checksum {
 
 void dm_checksum_init(void);
 
-/* One pass, to detect damage. */
-struct dm_checksum dm_checksum(const void *data, size_t size);
+/* One pass, to detect damage: the low half of the fingerprint. */
+uint64_t dm_checksum(const void *data, size_t size);
 
 /*
  * Two passes under independent secrets, for when only a comparison can tell whether the program

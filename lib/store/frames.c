@@ -1,15 +1,17 @@
 #include "store/frames.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/records.h"
 #include "os/sys.h"
 
 #include <string.h>
 
-#define ARENA_SIZE (128 * DM_MIB)
+/* Each arena is a quarter of all before it, so that few addresses are unused. */
+#define ARENA_MIN (16 * DM_MIB)
 
-/* Frames that only staging may take, so that no load depends on mmap: the buffer, and one more. */
-#define RESERVE 2
+/* Frames that only staging may take, so that no load depends on mmap: the buffer, and two more. */
+#define RESERVE 3
 
 struct dm_frame {
     struct dm_list link;
@@ -23,7 +25,7 @@ struct dm_frame {
 struct arena {
     struct arena *older;
     uintptr_t base;
-    size_t used;
+    size_t size, used;
 };
 
 /* Small pages lie apart from huge ones, or the kernel would gather them and fill the gaps. */
@@ -31,6 +33,7 @@ struct supply {
     struct arena *arena;
     struct dm_list empty;
     size_t empty_count;
+    size_t size;
 };
 
 static struct {
@@ -41,6 +44,7 @@ static struct {
     struct dm_frame *filling[DM_FRAME_REMAPPED + 1];
     size_t remapped;
     uint64_t epoch;
+    void *canary; /* a page that is never touched */
     bool batching;
     struct dm_range unfreed; /* parts that were given back in this batch */
 } frames;
@@ -59,8 +63,9 @@ void dm_frames_stop(void)
 
     for (size_t i = 0; i < DM_COUNT(both); i++) {
         for (struct arena *arena = both[i]; arena != NULL; arena = arena->older)
-            dm_memory_unmap((void *)arena->base, ARENA_SIZE);
+            dm_memory_unmap((void *)arena->base, arena->size);
     }
+    dm_memory_unmap(frames.canary, dm_page());
     dm_frames_init();
 }
 
@@ -71,7 +76,8 @@ static struct supply *supply_of(enum dm_frame_kind kind)
 
 static bool grow(struct supply *supply)
 {
-    char *base = dm_memory_map(ARENA_SIZE, DM_WINDOW);
+    size_t size = dm_max(ARENA_MIN, dm_round_up(supply->size / 4, DM_WINDOW));
+    char *base = dm_memory_map(size, DM_WINDOW);
 
     if (base == NULL)
         return false;
@@ -79,12 +85,13 @@ static bool grow(struct supply *supply)
     *(volatile char *)base = 0;
     (void)dm_memory_drop((uintptr_t)base, DM_WINDOW);
     if (supply == &frames.huge && frames.huge_pages)
-        (void)dm_sys(madvise, base, ARENA_SIZE, MADV_HUGEPAGE);
+        (void)dm_sys(madvise, base, size, MADV_HUGEPAGE);
 
     /* The first window is left out: older kernels keep its page table. */
     struct arena *arena = DM_NEW(struct arena);
-    *arena = (struct arena){supply->arena, (uintptr_t)base, DM_WINDOW};
+    *arena = (struct arena){supply->arena, (uintptr_t)base, size, DM_WINDOW};
     supply->arena = arena;
+    supply->size += size;
     return true;
 }
 
@@ -102,7 +109,7 @@ static struct dm_frame *start_using(struct dm_list *link, enum dm_frame_kind kin
 static bool provide(struct supply *supply, size_t count)
 {
     for (; supply->empty_count < count; supply->empty_count++) {
-        if ((supply->arena == NULL || supply->arena->used == ARENA_SIZE) && !grow(supply))
+        if ((supply->arena == NULL || supply->arena->used == supply->arena->size) && !grow(supply))
             return false;
 
         struct dm_frame *frame = DM_NEW(struct dm_frame);
@@ -117,7 +124,8 @@ static bool provide(struct supply *supply, size_t count)
 bool dm_frames_start(bool huge_pages)
 {
     frames.huge_pages = huge_pages;
-    return provide(&frames.huge, RESERVE);
+    frames.canary = dm_memory_map(dm_page(), 0);
+    return frames.canary != NULL && provide(&frames.huge, RESERVE);
 }
 
 static struct dm_frame *take_leaving(enum dm_frame_kind kind, size_t left)
@@ -246,7 +254,7 @@ void dm_ram_release(struct dm_ram *ram, size_t size, bool intact)
     frames.remapped -= frame->kind == DM_FRAME_REMAPPED;
     if (--frame->users == 0)
         retire(frame, intact);
-    else if (frame->kind == DM_FRAME_SMALL)
+    else if (frame->kind == DM_FRAME_SMALL || (frame->kind == DM_FRAME_HUGE && size != 0))
         free_part(ram->address, size);
     else if (frame->kind == DM_FRAME_REMAPPED && size != 0)
         (void)dm_memory_renew(ram->address, size);
@@ -261,6 +269,28 @@ enum dm_frame_kind dm_ram_kind(struct dm_ram ram)
 size_t dm_frames_remapped(void)
 {
     return frames.remapped;
+}
+
+static void empty_again(struct supply *supply)
+{
+    DM_LIST_EACH(frame, &supply->empty, struct dm_frame, link)
+        (void)dm_memory_drop(frame->base, DM_WINDOW);
+    for (const struct arena *arena = supply->arena; arena != NULL; arena = arena->older) {
+        (void)dm_memory_drop(arena->base, DM_WINDOW);
+        (void)dm_memory_drop(arena->base + arena->used, arena->size - arena->used);
+    }
+}
+
+void dm_frames_undo_mlockall(void)
+{
+    uintptr_t canary = (uintptr_t)frames.canary;
+
+    if (dm_pages_mapped_end((struct dm_range){canary, canary + dm_page()}) <= 0)
+        return;
+    (void)dm_memory_drop(canary, dm_page());
+    empty_again(&frames.small);
+    empty_again(&frames.huge);
+    dm_records_trim(true);
 }
 
 void dm_frames_trim(size_t keep)

@@ -67,6 +67,9 @@ enum dm_frame_kind dm_ram_kind(struct dm_ram ram);
 /* How many parts of REMAPPED frames are in use. Each may cost two of the process's mappings. */
 size_t dm_frames_remapped(void);
 
+/* mlockall(MCL_CURRENT) fills every mapping. If it has, this empties what is meant to be empty. */
+void dm_frames_undo_mlockall(void);
+
 /* Frees all but `keep` of the spare huge pages. */
 void dm_frames_trim(size_t keep);
 

@@ -78,18 +78,26 @@ static long check_length(const struct dm_source *source, uint64_t needed)
     return result == 0 && (uint64_t)status.st_size < needed ? -ENODATA : result;
 }
 
-long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
-                      size_t got)
+long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t got)
 {
     uint64_t solid = source->solid;
 
-    /* A write-back further on may have lengthened the file since the read, and left a gap here. */
-    if (got < dm_min(size, dm_less(solid, offset)) &&
-        (!source->grows || check_length(source, solid) < 0))
+    /*
+     * As with mmap, a map keeps the page in which its file now ends. In a file that grows, a
+     * write-back further on may have lengthened it since the read, and left a gap here.
+     */
+    if (got < dm_min(dm_page(), dm_less(solid, offset)) &&
+        (source->grows ? check_length(source, solid) < 0 : got == 0))
         return -ENODATA;
-    got = dm_min(dm_min(got, size), dm_less(source->end, offset));
-    memset((void *)(data + got), 0, size - got);
+    got = dm_min(dm_min(got, dm_page()), dm_less(source->end, offset));
+    memset((void *)(data + got), 0, dm_page() - got);
     return 0;
+}
+
+void dm_source_note(struct dm_source *source, uint64_t offset, struct dm_checksum print)
+{
+    if (source->prints != NULL)
+        *print_of(source, offset) = print;
 }
 
 void dm_source_remember(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size)
@@ -185,7 +193,7 @@ static void take_prints(struct dm_checksum *now, const struct dm_checksum *befor
 }
 
 long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
-                          uintptr_t scratch)
+                          uintptr_t scratch, bool *zeros)
 {
     struct dm_checksum now[DM_WINDOW_PAGES];
     struct dm_checksum *before = print_of(source, offset);
@@ -199,6 +207,8 @@ long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t d
     if (racing)
         AnnotateIgnoreReadsBegin(__FILE__, __LINE__);
     take_prints(now, before, pages, (const char *)data, (char *)scratch);
+    for (size_t i = 0; i < pages && !*zeros; i++)
+        *zeros = dm_all_zero((const char *)data + i * page, page);
     if (racing)
         AnnotateIgnoreReadsEnd(__FILE__, __LINE__);
     if (scratch != 0)

@@ -28,7 +28,10 @@ struct dm_source {
     int error;                   /* of the last write-back that failed */
     uint64_t failures, reported; /* how many have, and how many a sync has told of */
 
-    void *map; /* the pager's record of the map; null for code and data */
+    /* The pager's, for a map; null for code and data. */
+    const struct dm_source_ops *ops;
+    struct dm_group *group; /* that has its pages while no group of the user's does */
+    void *map;
 };
 
 /* Sets `*word` to `value`, unless it is more already. */
@@ -58,11 +61,13 @@ static inline struct dm_file *dm_source_file(const struct dm_source *source)
 }
 
 /*
- * Takes in `size` bytes for `offset` at `data`, from where on a read gave `got`, which may be more.
- * Returns -ENODATA if the file has been truncated. It zeroes what is past the end.
+ * Takes in the page for `offset` at `data`, from where on a read gave `got`, which may be more.
+ * Returns -ENODATA if the file has lost it. It zeroes what is past the end.
  */
-long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
-                      size_t got);
+long dm_source_accept(const struct dm_source *source, uint64_t offset, uintptr_t data, size_t got);
+
+/* Takes `print` as that of the page that the file has. */
+void dm_source_note(struct dm_source *source, uint64_t offset, struct dm_checksum print);
 
 /* Takes the pages at `data` as what the file has, so that only later changes are written. */
 void dm_source_remember(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size);
@@ -76,10 +81,10 @@ void dm_source_forget(struct dm_source *source, uint64_t offset, size_t size);
 /*
  * Writes those of the pages at `data`, at most a window, that have changed. It blocks, and takes no
  * lock. Other threads may be writing to them if `scratch`, of the same size, is not 0. Returns the
- * bytes written or a negative errno.
+ * bytes written or a negative errno. Sets `*zeros` if a page is all zeros.
  */
 long dm_source_write_back(struct dm_source *source, uint64_t offset, uintptr_t data, size_t size,
-                          uintptr_t scratch);
+                          uintptr_t scratch, bool *zeros);
 
 /* Makes what has been written durable. It blocks. */
 long dm_source_sync(const struct dm_source *source);

@@ -235,9 +235,8 @@ static _Atomic bool reading, may_read;
 /* Without io_uring this runs on a worker, so the pager goes on. */
 static bool stall_reads(long number, long arguments[6], long *result)
 {
-    (void)arguments;
     (void)result;
-    if (number == SYS_pread64) {
+    if (is_store_read(number, arguments)) {
         reading = true;
         AWAIT(may_read);
     }

@@ -108,7 +108,8 @@ Test(arguments, unknown_flags_modes_and_pools)
     size_t bytes;
 
     for (unsigned flag = 8; flag != 0; flag <<= 1) {
-        CHECK_RESULT(try_group(flag | 1, &group, memory, PAGE), DMEM_ERR_INVALID);
+        if (flag != DMEM_GROUP_ADAPTIVE)
+            CHECK_RESULT(try_group(flag | 1, &group, memory, PAGE), DMEM_ERR_INVALID);
         CHECK_RESULT(dmem_lock(flag | 1, memory, PAGE), DMEM_ERR_INVALID);
         CHECK_RESULT(dmem_set_cooperative_level(0, flag | 1), DMEM_ERR_INVALID);
         CHECK_RESULT(dmem_set_working_set_size(flag >> 1 | 1, MIB), DMEM_ERR_INVALID);

@@ -377,10 +377,12 @@ Test(settings, the_device_stands_in_for_a_forbidden_system_call)
     check_paging_works();
 }
 
-Test(settings, without_mincore_the_error_names_it)
+Test(settings, without_any_way_to_find_pages_the_error_names_mincore)
 {
     dmem_group group;
 
+    forbid(SYS_pread64, EPERM);
+    forbid(SYS_move_pages, EPERM);
     forbid(SYS_mincore, EPERM);
     CHECK_RESULT(try_group(0, &group, map_filled(SMALL, 1), SMALL), DMEM_ERR_UNSUPPORTED);
     CHECK_CONTAINS(dmem_last_error(), "mincore");

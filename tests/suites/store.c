@@ -104,7 +104,7 @@ static bool watch_writing_out(long number, long arguments[6], long *result)
             overlapped = true;
         sleep_ms(2);
     }
-    writing_out -= number == SYS_sync_file_range;
+    writing_out -= number == SYS_fdatasync;
     return false;
 }
 

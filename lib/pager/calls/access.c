@@ -38,12 +38,20 @@ dmem_result dm_pager_references(uintptr_t address, uint64_t *count, struct dm_er
     return found ? DMEM_OK : no_block(address, error);
 }
 
+static bool needs_load(const struct dm_extent *extent, uintptr_t address)
+{
+    return !dm_extent_has_mapped(extent) ||
+           dm_bitmap_has(&extent->missing, dm_extent_page(extent, address)) ||
+           dm_is_arriving(extent, address);
+}
+
 /* Returns true once the first of the pages is in place, or cannot be. */
 static bool bring_in_first(struct access *access, struct dm_extent *extent)
 {
-    if (extent->place == DM_PRESENT && !access->demand.started && !dm_is_arriving(extent))
+    if (!access->demand.started && !needs_load(extent, access->pages.start))
         return true;
-    extent = dm_extent_carve(extent, access->pages.start, dm_map_grain(extent));
+    access->demand.address = access->pages.start;
+    extent = dm_extent_carve(extent, access->pages.start, dm_extent_grain(extent));
     if (!dm_demand_step(&access->demand, extent))
         return false;
     access->demand = (struct dm_demand){0};
@@ -114,7 +122,7 @@ dmem_result dm_pager_touch(uintptr_t address, struct dm_error *error)
     dm_lock_sigsave(&signals);
     struct dm_extent *extent = dm_extent_at(address);
     bool found = note_touch(address, extent);
-    bool missing = extent != NULL && (extent->place != DM_PRESENT || dm_is_arriving(extent));
+    bool missing = extent != NULL && needs_load(extent, address);
     bool work = dm_space.timers.count != 0 || dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) != 0;
     dm_unlock_sigrestore(&signals);
     if (missing)
@@ -153,6 +161,8 @@ static bool step_hold(struct dm_task *task)
         if (!bring_in_first(access, extent))
             return false;
         extent = dm_extent_at(access->pages.start);
+        if (task->result == DMEM_OK && extent->unreadable != 0)
+            task->result = dm_load_error(extent, task->error);
         if (task->result == DMEM_OK && extent->held &&
             (extent->place != DM_PRESENT || !extent->exposed))
             return false;
@@ -174,7 +184,8 @@ static bool take_hold(struct dm_range pages)
             dm_note_access(extent);
         noted = group;
         extent->unreadable = 0;
-        ready &= extent->place == DM_PRESENT && extent->exposed && !dm_is_arriving(extent);
+        ready &= extent->place == DM_PRESENT && extent->exposed &&
+                 !dm_is_arriving(extent, extent->node.start);
     }
     dm_holds_add(pages);
     return ready;

@@ -91,7 +91,11 @@ static bool step_load(struct dm_task *task)
             return false;
         group->thrash.strikes = 0;
         dm_group_set_piecewise(group, false);
-        dm_unit_load(&group->unit, DM_URGENT, dm_group_fits(group, untouched));
+        group->adaptive.by_page = false;
+        if (dm_group_fits(group, untouched))
+            dm_unit_map_all(&group->unit);
+        else
+            dm_unit_load(&group->unit, DM_URGENT, false);
         call->phase = WAITING;
     }
     if (call->phase == WAITING && group->bytes[DM_COMING] == 0) {
@@ -119,6 +123,17 @@ static dmem_result refuse_if_kept(const struct dm_group *group, struct dm_error 
     return DMEM_OK;
 }
 
+static const char *remedy_for(int code)
+{
+    const struct dm_store_settings *store = &dm_pager.settings.store;
+
+    if (code == EDQUOT && store->no_disk)
+        return "Raise DMEM_RAM_STORE";
+    if (code == EDQUOT && store->disk_size != 0)
+        return "Raise DMEM_DISK_STORE";
+    return "Free some space, or set DMEM_STORE_DIR";
+}
+
 static dmem_result eviction_result(const struct dm_group *group, struct dm_error *error)
 {
     DM_GROUP_EACH(member, group) {
@@ -130,9 +145,8 @@ static dmem_result eviction_result(const struct dm_group *group, struct dm_error
                            code == EBUSY ? "pinned for direct I/O or DMA" : "under mlock");
         if (code == ENOSPC || code == EDQUOT || code == EFBIG)
             return dm_fail(error, DMEM_ERR_IO,
-                           "the memory at %p stays in RAM: the store or file "
-                           "is full (%s). Free some space, or set DMEM_STORE_DIR",
-                           address, dm_errno_text(code));
+                           "the memory at %p stays in RAM: the store or file is full (%s). %s",
+                           address, dm_errno_text(code), remedy_for(code));
         if (code != 0)
             return dm_fail(error, code == ENOMEM ? DMEM_ERR_OUT_OF_MEMORY : DMEM_ERR_IO,
                            "the memory at %p stays in RAM: it could not be written out: %s",
@@ -161,7 +175,7 @@ static void start_eviction(struct dm_group *group)
     dm_list_unlink(&group->prefetch);
     DM_GROUP_EACH(member, group) {
         member->extent->trouble = 0;
-        member->extent->needed = false;
+        member->extent->needed = member->extent->referenced = false;
         dm_extent_changed(member->extent);
     }
     DM_UNITS_EACH(unit, group) {

@@ -37,7 +37,6 @@ dmem_result dm_group_load_result(const struct dm_group *group, struct dm_error *
 /* Gaining and losing the focus, and getting memory back when there is room again. */
 
 void dm_focus_init(void);
-bool dm_focus_is_exclusive(void);
 
 /* The limit may have changed. If it has risen, brings back what is locked or preserved. */
 void dm_focus_review_limit(void);
@@ -90,6 +89,11 @@ const struct dm_range *dm_validated_find(const struct dm_validated *validated,
 /* Keeps other threads from validation, for a fork. */
 void dm_validate_lock(void);
 void dm_validate_unlock(void);
+
+/* ---- residency.c ---- */
+
+/* At the end of a turn: tells the monitor and the cache what has changed. */
+void dm_report_news(void);
 
 /* ---- join.c ---- */
 

@@ -6,7 +6,6 @@
 #include "space/residency.h"
 
 static struct {
-    unsigned cooperation;
     size_t limit;   /* when it was last looked at */
     bool preserved; /* some unit may be */
     bool cut_short; /* what came back with the focus did not all fit */
@@ -16,14 +15,14 @@ static struct {
 
 void dm_focus_init(void)
 {
-    focus.cooperation = DMEM_COOP_SHARED;
+    dm_pager.cooperation = DMEM_COOP_SHARED;
     focus.limit = dm_budget_limit(&dm_pager.budget);
     focus.preserved = focus.cut_short = false;
 }
 
-bool dm_focus_is_exclusive(void)
+static bool is_exclusive(void)
 {
-    return (focus.cooperation & DMEM_COOP_EXCLUSIVE) != 0;
+    return (dm_pager.cooperation & DMEM_COOP_EXCLUSIVE) != 0;
 }
 
 /* Loads a unit if it fits in `*room`, which it reduces. Returns whether it did. */
@@ -96,9 +95,9 @@ void dm_focus_review_limit(void)
 
 static void lose_focus(void)
 {
-    bool preserve = (focus.cooperation & DMEM_COOP_PRESERVE_STATE) != 0;
+    bool preserve = (dm_pager.cooperation & DMEM_COOP_PRESERVE_STATE) != 0;
 
-    if (!preserve && !focus.preserved && !dm_focus_is_exclusive())
+    if (!preserve && !focus.preserved && !is_exclusive())
         return;
     GROUPS_EACH(group) {
         DM_UNITS_EACH(unit, group)
@@ -110,7 +109,7 @@ static void lose_focus(void)
     struct dm_search search = {DM_ALL_POOLS, 0,   DM_LEVEL_ACTIVE, DM_LEVEL_ACTIVE,
                                DM_TIER_SOFT, NULL};
     for (struct dm_unit *unit;
-         dm_focus_is_exclusive() && (unit = dm_order_first(&dm_space.order, &search)) != NULL;)
+         is_exclusive() && (unit = dm_order_first(&dm_space.order, &search)) != NULL;)
         dm_unit_set_level(unit, DM_LEVEL_COOLING);
 }
 
@@ -170,7 +169,7 @@ void dm_pager_set_cooperation(unsigned flags)
     sigset_t signals;
 
     dm_lock_sigsave(&signals);
-    focus.cooperation = flags;
+    dm_pager.cooperation = flags;
     dm_locks_review();
     dm_pager.news = true;
     dm_unlock_sigrestore(&signals);

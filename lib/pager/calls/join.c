@@ -33,7 +33,7 @@ void dm_group_add_extent(struct dm_group *group, struct dm_extent *extent)
         dm_member_free(dm_member_find(keeper, extent));
     extent->releasing = false;
     dm_extent_changed(extent);
-    if (extent->place == DM_PRESENT && !group->evicting) {
+    if (dm_extent_has_mapped(extent) && !group->evicting) {
         dm_unit_use(dm_member_unit(member));
         dm_reclaim_note_growth();
     }
@@ -44,28 +44,45 @@ static struct dm_range window_from(uintptr_t start, uintptr_t end)
     return (struct dm_range){start, dm_min(dm_round_up(start + 1, DM_WINDOW), end)};
 }
 
+/* A source's pages are all there. If the survey fails, to assume too many loses nothing. */
+static struct dm_bitmap mapped_in(struct dm_range window, const struct dm_piece *piece)
+{
+    struct dm_survey survey;
+
+    if (piece->source != NULL || dm_survey_take(&survey, window) < 0)
+        return dm_bitmap_range(0, (window.end - window.start) / dm_page());
+    return dm_survey_pages(&survey);
+}
+
 /* Windows that have no page mapped are left ABSENT, in one extent, and cost nothing. */
 static void make_extents(struct dm_group *group, const struct dm_piece *piece,
                          struct dm_range pages)
 {
     unsigned pool = piece->protection & PROT_EXEC ? DMEM_POOL_CODE : DMEM_POOL_DATA;
 
+    if (piece->protection != (PROT_READ | PROT_WRITE) && !dm_pager.settings.unmodified)
+        (void)dm_need_threads(DM_THREAD_REMAP);
     for (uintptr_t start = pages.start, end; start < pages.end; start = end) {
-        bool present = dm_pages_mapped_end(window_from(start, pages.end)) != 0;
+        struct dm_bitmap mapped = mapped_in(window_from(start, pages.end), piece);
+        bool present = dm_bitmap_any(mapped);
+
         end = window_from(start, pages.end).end;
         while (!present && end < pages.end && dm_pages_mapped_end(window_from(end, pages.end)) == 0)
             end = window_from(end, pages.end).end;
 
         struct dm_extent *extent = dm_extent_new((struct dm_range){start, end}, pool);
-        extent->place = present ? DM_PRESENT : DM_ABSENT;
-        extent->maybe_mapped = extent->bare = !present;
+
+        extent->maybe_mapped = !present;
+        extent->pmd = present ? DM_PMD_TABLE : DM_PMD_NONE;
         extent->file_born = piece->file_born;
+        extent->large = true;
         if (piece->source != NULL) {
             extent->source = piece->source;
             extent->source->users++;
             extent->source_offset = piece->source_offset + (start - piece->pages.start);
             extent->diverged = true;
         }
+        dm_extent_set_pages(extent, mapped, DM_NO_PAGES);
         dm_group_add_extent(group, extent);
     }
 }
@@ -182,6 +199,8 @@ static struct dm_group *create(struct join *join)
     if (dm_space.groups.count >= DMEM_GROUPS_MAX)
         join->task.result =
             dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "past the limit of %d groups", DMEM_GROUPS_MAX);
+    else if (dm_pager.settings.unmodified)
+        dm_store_expect(dm_pager.features);
     else
         join->task.result = dm_store_open(&dm_pager.features, error);
     return join->task.result == DMEM_OK ? dm_group_new(join->flags, false) : NULL;

@@ -140,7 +140,7 @@ static void recall(struct leave *leave, struct dm_block *block)
         if (extent->unreadable != 0 && !leave->failed)
             leave->task.result = dm_load_error(extent, leave->task.error);
         extent->releasing = !leave->failed;
-        leave->missing |= dm_extent_is_missing(extent) && !extent->zeroed;
+        leave->missing |= dm_extent_is_missing(extent);
         dm_extent_changed(extent);
     }
 }

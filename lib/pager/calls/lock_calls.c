@@ -4,7 +4,6 @@
 #include "pager/calls/calls.h"
 #include "pager/filemap/filemap.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/stages.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"
 #include "space/group.h"

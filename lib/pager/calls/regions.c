@@ -94,7 +94,8 @@ static bool step_attach(struct dm_task *task)
 
     struct dm_extent *extent = dm_extent_new(own->pages, DMEM_POOL_DATA);
     extent->own = true;
-    extent->bare = region->huge;
+    extent->pmd = region->huge ? DM_PMD_NONE : DM_PMD_TABLE;
+    extent->large = dm_extent_size(extent) > DM_WINDOW;
     dm_group_add_extent(group, extent);
     dm_holds_apply(own->pages);
     return true;

@@ -4,7 +4,6 @@
 #include "pager/calls/calls.h"
 #include "pager/core/core.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/stages.h"
 #include "space/group.h"
 
 #include <string.h>
@@ -166,6 +165,9 @@ void dm_pager_status(struct dm_status *status)
         status->pools[pool] = dm_space.stats[pool];
         status->pools[pool].managed_bytes = dm_space_sum(1U << pool, DM_UNTOUCHED, DM_STUCK);
         status->pools[pool].resident_bytes = dm_space.ram[pool];
+        status->pools[pool].stored_bytes = dm_store_usage(pool).disk;
+        status->pools[pool].ram_store_bytes = dm_store_usage(pool).ram;
+        status->pools[pool].bytes_written += dm_store_usage(pool).passed_on;
     }
     status->pools[DMEM_POOL_CACHE] = dm_cache_share_stats();
     for (unsigned pool = 0; pool < DM_POOLS; pool++) {
@@ -182,6 +184,15 @@ static dmem_stats stats_of(const struct dm_group *group)
 
     stats.managed_bytes = dm_residency_sum(group->bytes, DM_UNTOUCHED, DM_STUCK);
     stats.resident_bytes = dm_residency_sum(group->bytes, DM_KEPT, DM_STUCK);
+    DM_GROUP_EACH(member, group) {
+        const struct dm_extent *extent = member->extent;
+
+        /* Extents share an image only while it is in transfer, and then the first one counts it. */
+        if (extent->image != NULL && extent->image->extents.next == &extent->sibling) {
+            stats.stored_bytes += dm_copy_usage(extent->image->copy).disk;
+            stats.ram_store_bytes += dm_copy_usage(extent->image->copy).ram;
+        }
+    }
     return stats;
 }
 

@@ -33,10 +33,25 @@ struct dm_task {
     struct dm_error *error;
 };
 
+/* Threads that are started when they are first needed. */
+enum dm_thread_kind {
+    DM_THREAD_BASE = 1,     /* the monitor and one worker; only a forked child is ever without */
+    DM_THREAD_BLOCKING = 2, /* see work.c */
+    DM_THREAD_REMAP = 4
+};
+
 struct dm_pager {
     struct dm_settings settings;
     unsigned features; /* DMEM_CAP_ bits */
     struct dm_budget budget;
+    unsigned cooperation;       /* DMEM_COOP_ flags */
+    _Atomic size_t cache_bytes; /* that the block cache has been granted */
+    uint32_t forking_thread;
+    /* The DM_THREAD_ bits of those that have been asked for, that run, and that just failed to. */
+    unsigned threads_wanted, threads_running, threads_refused;
+    /* For a forked child: the start-up code, which is in a later folder. */
+    void (*reset_process)(void);
+    dmem_result (*start_threads)(bool child, struct dm_error *error);
     struct dm_list tasks;
     struct dm_workers blocking; /* for work that may itself fault */
     struct dm_task *freezing;   /* the fork that waits for the end of this turn */
@@ -52,7 +67,6 @@ struct dm_pager {
     /* Set without the lock. */
     _Atomic uint32_t frozen; /* a fork is under way: no record may change */
     _Atomic bool thaw;
-    _Atomic uint32_t threads_ready; /* the threads other than the first two are running */
 };
 
 /* Guarded by the pager's lock. */
@@ -63,16 +77,31 @@ static inline bool dm_has(unsigned feature)
     return (dm_pager.features & feature) != 0;
 }
 
+/* Waking a thread costs more than this, and one fault or call is often followed by another. */
+#define DM_SPIN (60 * DM_MICROSECOND)
+
+/* Between task.c and run/loop.c. */
+struct dm_loop {
+    pthread_mutex_t lock;
+    uint64_t wake_at;
+    uint64_t asleep_until; /* the fault thread's deadline */
+    _Atomic(struct dm_task *) posted;
+    _Atomic uint32_t nudges;
+    _Atomic uint32_t visitors; /* threads of the program that wait for the lock */
+    _Atomic bool spinning;     /* the fault thread is watching `posted` */
+};
+
+extern struct dm_loop dm_loop;
+
 /* ---- For the program's threads ---- */
 
 /* Has the pager run a task, and returns its result. */
 dmem_result dm_call(struct dm_task *task, bool (*step)(struct dm_task *), struct dm_error *error);
 
 /*
- * A visit takes the pager's lock on the caller's own thread, with signals blocked so that no
- * handler can stop it there. It must not touch the program's memory, and must not use or close any
- * of the runtime's descriptors, which are not in its table. So it may not drop an image or a
- * source.
+ * Takes the pager's lock on the caller's own thread, with signals blocked so that no handler can
+ * stop it there. The holder must not touch the program's memory, and must not use or close any of
+ * the runtime's descriptors, which are not in its table. So it may not drop an image or a source.
  */
 
 void dm_lock_sigsave(sigset_t *signals);
@@ -90,11 +119,17 @@ static inline bool dm_task_end(struct dm_task *task, dmem_result result)
     return true;
 }
 
+/* Returns 0 if they run. If not, asks for them, and returns -EINPROGRESS or -ENOMEM. */
+long dm_need_threads(unsigned kinds);
+
 /* Asks for another turn by then. The request lasts for one turn. */
 void dm_wake_by(uint64_t time);
 
 /* An operation gave -EAGAIN: the guard is up, and nothing announces when it comes down. */
 void dm_wake_after_mmap_change(void);
+
+/* Records in the trace what has changed, before the lock is given up. */
+void dm_trace_turn(void);
 
 /* ---- For starting and stopping ---- */
 
@@ -102,10 +137,6 @@ void dm_wake_after_mmap_change(void);
 void dm_loop_init(void);
 void dm_loop_lock(void);
 void dm_loop_unlock(void);
-
-/* The bodies of the two threads that take turns. */
-void dm_loop_serve_faults(void *unused);
-void dm_loop_serve_calls(uint64_t until);
 
 /* ---- mappings.c ---- */
 
@@ -145,9 +176,11 @@ struct dm_work {
     struct dm_source *source;
     uint64_t offset;
 
+    struct dm_bitmap pages;
     struct dm_ram scratch;
     void *context;
     long result;
+    bool may_be_huge, has_zeros; /* of a write-back */
 };
 
 void dm_work_init(void);
@@ -169,14 +202,14 @@ void dm_work_abandon(void);
 /* ---- hugepage_pool.c ---- */
 
 /*
- * The stock of spare huge pages to read into. The kernel clears each new one, which takes a third
+ * Spare huge pages to read into. The kernel clears each new one, which takes a third
  * as long as reading it, and can take ten times as long in a virtual machine. So evicted ones are
- * kept for a while, and the aide has new ones cleared ahead of the reads.
+ * kept for a while, and a worker has new ones cleared ahead of the reads.
  */
 
 void dm_hugepage_pool_init(void);
 
-/* In a forked child, where the aide does not exist. */
+/* In a forked child, where that worker does not exist. */
 void dm_hugepage_pool_abandon(void);
 
 /* Has pages cleared until `wanted` are spare. Returns whether any are on their way. */

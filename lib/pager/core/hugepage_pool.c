@@ -1,7 +1,8 @@
 #include "pager/core/core.h"
 
-#include "os/aide.h"
+#include "os/io.h"
 #include "os/memory.h"
+#include "os/records.h"
 #include "os/sys.h"
 #include "space/residency.h"
 
@@ -48,7 +49,7 @@ static void shelve(struct dm_job *job)
 
 bool dm_hugepage_pool_fill(size_t wanted)
 {
-    if (batch.count != 0 || wanted <= dm_frames_spare() || !dm_aide_is_running())
+    if (batch.count != 0 || wanted <= dm_frames_spare() || dm_io_thread_count() == 0)
         return batch.count != 0;
 
     size_t most =
@@ -62,7 +63,7 @@ bool dm_hugepage_pool_fill(size_t wanted)
         return false;
     dm_frames_expect(batch.count);
     batch.job = (struct dm_job){.run = clear_pages, .finish = shelve};
-    dm_aide_post(&batch.job);
+    dm_io_compute(&batch.job, DM_WINDOW, true);
     return true;
 }
 
@@ -75,6 +76,8 @@ static size_t worth_keeping(void)
 void dm_hugepage_pool_trim(void)
 {
     dm_frames_trim(worth_keeping());
+    dm_frames_undo_mlockall();
+    dm_records_trim(false);
 }
 
 bool dm_hugepage_pool_can_trim(void)

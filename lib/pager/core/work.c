@@ -48,11 +48,11 @@ struct dm_work *dm_work_for(struct dm_extent *extent)
 
     work->size = dm_extent_size(extent);
     work->offset = extent->source_offset;
-    if (extent->place == DM_PRESENT) {
+    if (dm_extent_has_mapped(extent)) {
         work->data = extent->node.start;
         dm_extent_lend(extent, &work->extents);
     } else {
-        work->data = extent->image->ram.address + extent->image_offset;
+        work->data = extent->image->isolated->ram.address;
         dm_list_put_last(&work->images, &extent->image->link);
         dm_image_changed(extent->image);
     }
@@ -96,9 +96,8 @@ void dm_work_post(struct dm_work *work, void (*body)(struct dm_work *),
     work->job.finish = finish;
     work->run = body;
     work->conclude = conclude;
-    dm_workers_post(&dm_pager.blocking, &work->job, false);
-    if (!atomic_load(&dm_pager.threads_ready))
-        dm_nudge();
+    (void)dm_need_threads(DM_THREAD_BLOCKING);
+    (void)dm_workers_post(&dm_pager.blocking, &work->job, false);
 }
 
 void dm_work_abandon(void)

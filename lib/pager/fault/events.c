@@ -146,19 +146,34 @@ static struct dm_extent *cut_to(struct dm_extent *extent, struct dm_range pages)
     return first_in(pages);
 }
 
+/* Pages that are not in place become zeros at once, which MADV_FREE allows too. */
+static void discard_missing(struct dm_extent *extent, struct dm_range pages)
+{
+    pages = dm_common(pages, dm_extent_range(extent));
+
+    struct dm_bitmap gone =
+        dm_bitmap_and(extent->missing, dm_bitmap_range(dm_extent_page(extent, pages.start),
+                                                       dm_extent_page(extent, pages.end)));
+
+    if (!dm_bitmap_any(gone))
+        return;
+    extent->wanted = dm_bitmap_minus(extent->wanted, gone);
+    dm_extent_set_pages(extent, extent->mapped, dm_bitmap_minus(extent->missing, gone));
+}
+
 static void record_remove(struct dm_range pages)
 {
     for (struct dm_extent *extent; (extent = first_in(pages)) != NULL;) {
         /* A change that is in swap, between two ranges that are dropped, must not go with them. */
         if (extent->place == DM_PRESENT && dm_extent_writes_back(extent))
             extent = cut_to(extent, pages);
-        if (extent->place == DM_PRESENT && dm_settle_begin(extent, pages))
+        if (dm_extent_has_mapped(extent) && dm_settle_begin(extent, pages))
             continue;
-        if (extent->place == DM_AWAY || extent->zeroed) {
+        if (extent->place == DM_AWAY && (extent->source != NULL || extent->unreadable != 0)) {
             extent = cut_to(extent, pages);
             dm_extent_forget_bytes(extent);
-            extent->urgency = DM_UNWANTED;
-            dm_extent_changed(extent);
+        } else if (extent->place != DM_ABSENT) {
+            discard_missing(extent, pages);
         }
         pages.start = extent->node.end;
     }

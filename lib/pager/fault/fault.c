@@ -5,9 +5,7 @@
 #include "os/sys.h"
 #include "os/tasks.h"
 #include "pager/core/core.h"
-#include "pager/filemap/filemap.h"
 #include "pager/io/io.h"
-#include "pager/reclaim/reclaim.h"
 #include "pager/reclaim/reclaim.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"
@@ -126,29 +124,46 @@ static long serve_write(const struct dm_message *message, struct dm_extent *exte
     if (extent->place != DM_PRESENT)
         return dm_uffd_protect(message->range, false);
     dm_extent_mark_dirty(extent);
+
     long result = dm_uffd_protect(dm_extent_range(extent), false);
+
     extent->write_protected &= result < 0;
     return result;
 }
 
-/* A page that the program has discarded, or never touched, or that has arrived meanwhile. */
+static bool is_hole(const struct dm_message *message, const struct dm_extent *extent)
+{
+    return dm_extent_has_mapped(extent) &&
+           !dm_bitmap_has(&extent->missing, dm_extent_page(extent, message->range.start));
+}
+
+/*
+ * Whether such a page cannot wait for its turn, or needs none: a worker that has the extent may be
+ * the one that asks, and a page on record has been discarded, or has arrived meanwhile.
+ */
+static bool is_served_at_once(const struct dm_message *message, const struct dm_extent *extent)
+{
+    return extent->queue == DM_QUEUE_WORKER || extent->removals != 0 ||
+           dm_bitmap_has(&extent->mapped, dm_extent_page(extent, message->range.start));
+}
+
+/* Filling more than the one page would hide that madvise has finished. */
 static long serve_hole(const struct dm_message *message, struct dm_extent *extent)
 {
+    size_t page = dm_extent_page(extent, message->range.start);
     bool met = false;
 
     if (dm_settle_try(extent))
         return 0;
     if (extent->source != NULL)
         return dm_settle_holes(extent, message->range) ? 0 : -EAGAIN;
-    /* Zero pages spare the thread more such faults, but would hide that madvise has finished. */
-    bool all = extent->removals == 0 && extent->dirt == DM_DIRTY;
+
     long result = dm_uffd_fill(message->range, 0, false, &met);
-    if (result < 0 || met)
-        return result;
-    dm_extent_mark_dirty(extent);
-    if (all)
-        (void)dm_uffd_fill_holes(dm_extent_range(extent));
-    return 0;
+
+    if (result == 0)
+        dm_extent_set_pages(extent, dm_bitmap_or(extent->mapped, dm_bitmap_range(page, page + 1)),
+                            extent->missing);
+    return result;
 }
 
 static struct dm_extent *first_look(struct fault *fault, struct dm_extent *extent)
@@ -158,8 +173,8 @@ static struct dm_extent *first_look(struct fault *fault, struct dm_extent *exten
     fault->counted = true;
     dm_reclaim_note_fault(message->thread);
     if (message->kind == DM_MESSAGE_MISSING) {
-        extent = dm_extent_carve(extent, message->range.start, dm_map_grain(extent));
-        if (extent->residency == DM_STORED || extent->residency == DM_LEAVING)
+        extent = dm_extent_carve(extent, message->range.start, dm_extent_grain(extent));
+        if (dm_extent_sum(extent, DM_STORED, DM_STORED) != 0 || extent->residency == DM_LEAVING)
             watch_for_stall(message, extent);
     }
     DM_EXTENT_STAT(extent, faults, 1);
@@ -172,15 +187,16 @@ static bool wait_for_load(struct fault *fault, struct dm_extent *extent)
     const struct dm_message *message = &fault->message;
 
     if (!fault->demand.started && extent->place != DM_PRESENT) {
-        extent = dm_extent_carve(extent, message->range.start, dm_map_grain(extent));
+        extent = dm_extent_carve(extent, message->range.start, dm_extent_grain(extent));
         extent->written |= message->write;
-        extent->tabled = !extent->own;
+        if (extent->pmd == DM_PMD_NONE && !extent->own && !dm_pager.settings.unmodified)
+            extent->pmd = DM_PMD_FAULTED;
     } else if (extent->place == DM_AWAY && dm_image_in_transfer(extent->image)) {
         dm_install_prepare(extent);
     }
     if (!dm_demand_step(&fault->demand, extent))
         return false;
-    if (extent->place == DM_PRESENT || extent->unreadable == 0)
+    if (extent->place != DM_AWAY || extent->unreadable == 0)
         return wake_if(fault, 0);
     extent->maybe_mapped = true;
     return wake_if(fault, dm_fault_fail(message));
@@ -196,11 +212,14 @@ static bool step(struct dm_task *task)
         return wake_if(fault, serve_stray(message));
     if (!fault->counted)
         extent = first_look(fault, extent);
-    if (message->write && dm_map_forbid_writes(extent))
+    if (message->write && dm_extent_ops(extent) != NULL &&
+        dm_extent_ops(extent)->forbid_writes(extent))
         return wake_if(fault, 0);
     if (message->kind == DM_MESSAGE_PROTECTED)
         return wake_if(fault, serve_write(message, extent));
-    if (extent->place == DM_PRESENT && !fault->demand.started && !dm_is_arriving(extent))
+    if (is_hole(message, extent) && is_served_at_once(message, extent) &&
+        (extent->queue == DM_QUEUE_WORKER ||
+         (!fault->demand.started && !dm_is_arriving(extent, message->range.start))))
         return wake_if(fault, serve_hole(message, extent));
     return wait_for_load(fault, extent);
 }
@@ -230,7 +249,8 @@ void dm_fault_begin(const struct dm_message *message)
     fault->task.step = step;
     fault->task.dispose = dispose;
     fault->message = *message;
-    fault->demand.thread = message->thread;
+    fault->demand = (struct dm_demand){
+        .address = message->range.start, .thread = message->thread, .write = message->write};
     dm_list_init(&fault->task.link);
     dm_list_put_last(&dm_pager.tasks, &fault->task.link);
 }

@@ -128,22 +128,10 @@ static inline struct dm_paged_map *dm_map_of(const struct dm_extent *extent)
     return extent->source != NULL ? extent->source->map : NULL;
 }
 
-/* How much of an ABSENT extent one access brings in. */
-size_t dm_map_grain(const struct dm_extent *extent);
-
-/* The internal group of the extent's map, or null. */
-struct dm_group *dm_map_group(const struct dm_extent *extent);
-
-/* The extent's unit in that group, if it is in no group of the user's; or null. */
-struct dm_unit *dm_map_unit(struct dm_extent *extent);
-
 /* Gives a map that grows extents up to `end`, at least. Returns 0 or a negative errno. */
 long dm_map_cover(struct dm_paged_map *map, uintptr_t end);
 
 bool dm_map_is_read_only(const struct dm_extent *extent);
-
-/* If the extent is in a read-only map, sees to it that a write raises SIGSEGV, and returns true. */
-bool dm_map_forbid_writes(const struct dm_extent *extent);
 
 /* Opens the gates of the grains that lie wholly in an extent, if it is in place. */
 void dm_map_open_gates(const struct dm_extent *extent);

@@ -59,23 +59,6 @@ static bool is_writable(const struct dm_paged_map *map)
     return map->source->prints != NULL;
 }
 
-size_t dm_map_grain(const struct dm_extent *extent)
-{
-    return dm_map_of(extent) != NULL ? DM_MAP_GRAIN : DM_WINDOW;
-}
-
-struct dm_group *dm_map_group(const struct dm_extent *extent)
-{
-    return dm_map_of(extent) != NULL ? dm_map_of(extent)->group : NULL;
-}
-
-struct dm_unit *dm_map_unit(struct dm_extent *extent)
-{
-    struct dm_member *member = DM_OWNER(extent->members.next, struct dm_member, in_extent);
-
-    return member->group->internal ? &member->unit : NULL;
-}
-
 /* Huge pages can be moved only into writable memory, so until then write protection stands in. */
 static void forbid_writes(const struct dm_paged_map *map)
 {
@@ -87,13 +70,18 @@ bool dm_map_is_read_only(const struct dm_extent *extent)
     return dm_map_of(extent) != NULL && !dm_extent_writes_back(extent);
 }
 
-bool dm_map_forbid_writes(const struct dm_extent *extent)
+static bool forbid_if_read_only(const struct dm_extent *extent)
 {
     if (!dm_map_is_read_only(extent))
         return false;
     forbid_writes(dm_map_of(extent));
     return true;
 }
+
+static const struct dm_source_ops map_ops = {.grain = DM_MAP_GRAIN,
+                                             .installed = dm_map_open_gates,
+                                             .may_isolate = dm_map_close_gates,
+                                             .forbid_writes = forbid_if_read_only};
 
 /* The threads that were inside gates or calls do not exist here, nor does write protection. */
 void dm_paged_maps_after_fork(void)
@@ -113,7 +101,8 @@ static void add_extent(struct dm_paged_map *map, uintptr_t end)
     struct dm_range pages = {map->covered, dm_min(end, map->pages.end)};
     struct dm_extent *extent = dm_extent_new(pages, DMEM_POOL_FILE);
 
-    extent->own = extent->bare = extent->file_born = true;
+    extent->own = extent->file_born = true;
+    extent->pmd = DM_PMD_NONE;
     extent->source = map->source;
     extent->source->users++;
     extent->source_offset = map->source->start + (pages.start - map->pages.start);
@@ -170,6 +159,8 @@ static void free_map(struct dm_paged_map *map)
 {
     dm_map_streams_end(map);
     map->source->map = NULL;
+    map->source->ops = NULL;
+    map->source->group = NULL;
     dm_source_release(map->source);
     dm_memory_unmap((void *)map->gates, gates_size(map));
     dm_list_unlink(&map->link);
@@ -181,7 +172,7 @@ static void fill_in(struct dm_paged_map *map, const struct dm_map_spec *spec)
 {
     map->device = spec->device;
     map->inode = spec->inode;
-    map->group = dm_group_new(0, true);
+    map->group = map->source->group = dm_group_new(0, true);
     map->covered = map->pages.start;
     dm_list_put_last(&maps.all, &map->link);
     note_owner();
@@ -202,6 +193,7 @@ static struct dm_paged_map *new_map(struct dm_task *task, const struct dm_map_sp
     map->source = source;
     map->pages.end = size;
     source->map = map;
+    source->ops = &map_ops;
     source->grows = spec->grows;
     source->start = spec->offset;
     source->end = source->solid = dm_min(spec->offset + spec->length, spec->file_size);
@@ -260,6 +252,15 @@ static bool step_create(struct dm_task *task)
     struct creation *creation = DM_OWNER(task, struct creation, task);
     const struct dm_map_spec *spec = creation->spec;
 
+    long threads = spec->writable ? dm_need_threads(DM_THREAD_BLOCKING) : 0;
+
+    if (threads == -EINPROGRESS)
+        return false;
+    if (threads < 0) {
+        dm_close(&creation->socket);
+        return dm_task_end(task, dm_fail(task->error, DMEM_ERR_OUT_OF_MEMORY,
+                                         "cannot start the threads that write a map back"));
+    }
     if (creation->map == NULL && !take_file(creation))
         return true;
     if (!dm_inbox_is_calm())

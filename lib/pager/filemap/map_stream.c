@@ -78,15 +78,6 @@ void dm_map_streams_end(struct dm_paged_map *map)
         forsake(&map->streams[i]);
 }
 
-static bool memory_is_short(void)
-{
-    const struct dm_budget *budget = &dm_pager.budget;
-
-    return dm_reclaim_committed() > dm_budget_warm(dm_budget_limit(budget)) ||
-           dm_space_sum(1U << DMEM_POOL_FILE, DM_COMING, DM_STUCK) >
-               dm_budget_warm(budget->pool_max[DMEM_POOL_FILE]);
-}
-
 /* While there is room, pages stay in place, and reading them again costs nothing. */
 static void retire(struct dm_stream *stream)
 {
@@ -102,7 +93,7 @@ static void retire(struct dm_stream *stream)
         dm_unit_set_tier(unit, DM_TIER_PLAIN);
         if (unit->level == DM_LEVEL_OUT || extent->urgency != DM_UNWANTED)
             continue;
-        if (memory_is_short()) {
+        if (dm_reclaim_is_short(1U << DMEM_POOL_FILE)) {
             dm_unit_set_level(unit, DM_LEVEL_CLEANING);
             dm_nudge();
         }

@@ -15,9 +15,13 @@
 /* The parent's changes to a map are the parent's to write. Here they are evicted to the store. */
 static void disown_changes(struct dm_extent *extent)
 {
-    uintptr_t data = extent->place == DM_PRESENT
-                         ? extent->node.start
-                         : extent->image->ram.address + extent->image_offset;
+    /* Of pages that were on their way in, those that have arrived are met, and written again. */
+    if (extent->place != DM_PRESENT && extent->image->isolated == NULL) {
+        extent->unflushed = extent->flushing = false;
+        return;
+    }
+    uintptr_t data =
+        extent->place == DM_PRESENT ? extent->node.start : extent->image->isolated->ram.address;
 
     /* A page that the program has made unreadable is left as changed. */
     if (dm_sys(madvise, data, dm_extent_size(extent), DM_MADV_POPULATE_READ) != -EINVAL)
@@ -29,31 +33,28 @@ static void disown_changes(struct dm_extent *extent)
 /* Most need no change, and writing to a record would copy its page. */
 static void adopt_extent(struct dm_extent *extent)
 {
-    bool present = extent->place == DM_PRESENT;
-    bool aside = extent->place == DM_AWAY && extent->image->ram.frame != NULL;
-    bool unprotected =
-        present && (extent->write_protected || extent->image != NULL || extent->source != NULL);
-    bool interrupted = extent->releasing || extent->needed || extent->lock_tried || extent->cured ||
-                       (extent->urgency != DM_UNWANTED && !aside);
-
+    const struct dm_image *image = extent->image;
+    bool arriving =
+        image != NULL && (image->staged != NULL ||
+                          dm_bitmap_any(dm_bitmap_and(dm_extent_isolated(extent), extent->wanted)));
+    bool unprotected = extent->place == DM_PRESENT && extent->source != NULL;
+    bool interrupted = extent->releasing || extent->needed || extent->lock_tried ||
+                       (extent->urgency != DM_UNWANTED && !arriving);
     /* Pages that were served during the fork can leave only once their extent is in place. */
-    bool strewn = extent->place == DM_AWAY && extent->maybe_mapped && extent->unreadable == 0;
+    bool strewn = dm_bitmap_any(extent->missing) && extent->maybe_mapped && extent->unreadable == 0;
 
     if (extent->unflushed)
         disown_changes(extent);
     else if (!unprotected && !interrupted && !strewn)
         return;
-    if (present) {
-        dm_image_leave(extent);
+    if (extent->place == DM_PRESENT)
         dm_extent_mark_dirty(extent);
-    }
-    extent->write_protected = extent->releasing = extent->needed = extent->cured = false;
+    extent->write_protected = extent->releasing = extent->needed = false;
     extent->lock_tried = extent->mlocked = false;
-    if (!aside)
-        extent->urgency = DM_UNWANTED;
-    if (strewn)
-        extent->urgency = DM_BACKGROUND;
-    dm_extent_changed(extent);
+    if (!arriving)
+        dm_extent_unwant(extent);
+    if (!strewn || !dm_extent_want(extent, extent->missing, DM_BACKGROUND))
+        dm_extent_changed(extent);
 }
 
 /* MADV_DONTFORK memory is not here, nor is what another thread was unmapping. */

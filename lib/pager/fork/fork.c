@@ -8,15 +8,13 @@
 #include "pager/calls/calls.h"
 #include "pager/core/core.h"
 #include "pager/io/io.h"
-#include "pager/run/run.h"
-#include "pager/stages.h"
 #include "pager/uffd/uffd.h"
 #include "space/residency.h"
 
 #define TRIES 3
 
 /* Or a loop of forks could keep an eviction from ever finishing. */
-#define CURE_WAIT (20 * DM_MILLISECOND)
+#define UNSHARE_WAIT (20 * DM_MILLISECOND)
 /* A thread that is starting may need a lock that another of the program's fork handlers has. */
 #define START_WAIT (2 * DM_SECOND)
 /* The thread that owes an event may have been stopped, or others may never pause. */
@@ -28,6 +26,7 @@ static struct {
     struct dm_handover handover;
     sigset_t signals;
     uint64_t waiting_since;
+    uint32_t thread;
     bool prepared;
     bool recalling; /* the child cannot be handed the store, so all is brought in for it */
 } forking;
@@ -68,7 +67,7 @@ static bool should_wait(void)
     forking.waiting_since = dm_min(forking.waiting_since, dm_space.now);
 
     uint64_t waited = dm_space.now - forking.waiting_since;
-    return (dm_isolate_is_unsharing() && waited < CURE_WAIT) ||
+    return (dm_isolate_is_unsharing() && waited < UNSHARE_WAIT) ||
            ((dm_pager.spawning || dm_threads_are_starting()) && waited < START_WAIT) ||
            (waited < EVENT_WAIT && !dm_inbox_is_calm());
 }
@@ -89,6 +88,7 @@ static bool step_prepare(struct dm_task *task)
 bool dm_fork_is_ready(void)
 {
     dm_isolate_note_fork();
+    dm_pager.forking_thread = forking.thread;
     if (forking.recalling) {
         (void)recall_all(false);
         return true;
@@ -109,6 +109,7 @@ void dm_pager_fork_prepare(void)
     dm_signals_block(&forking.signals);
     forking.recalling = false;
     forking.waiting_since = DM_NEVER;
+    forking.thread = (uint32_t)gettid();
     (void)dm_handover_listen(&forking.handover);
     forking.prepared = dm_call(&forking.task, step_prepare, &error) == DMEM_OK;
 }
@@ -157,7 +158,7 @@ bool dm_pager_fork_child(bool may_rest)
 {
     bool resting = false;
 
-    dm_process_init();
+    dm_pager.reset_process();
     dm_trace_after_fork();
     if (forking.prepared) {
         receive_files();

@@ -7,6 +7,11 @@
 
 #include <stdbool.h>
 
+/* ---- fork.c ---- */
+
+/* At the end of a turn: hands the files over. Returns false if the fork must wait for more. */
+bool dm_fork_is_ready(void);
+
 /* ---- frozen.c ---- */
 
 /*

@@ -11,12 +11,16 @@
 #include "pager/reclaim/reclaim.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"
+#include "space/image.h"
 #include "space/residency.h"
 
 #include <limits.h>
 #include <poll.h>
 
 #define ENTRIES_MAX (1 << 18)
+/* Without address space for those. */
+#define SPARE_ENTRIES (1 << 13)
+#define BUFFER_SIZE (3 * dm_page())
 
 /* Most forks are over by then, and their faults can be served properly. */
 #define DELAY (10 * DM_MILLISECOND)
@@ -27,7 +31,7 @@
  */
 struct journal {
     _Atomic size_t written;
-    struct dm_message entries[ENTRIES_MAX];
+    struct dm_message entries[];
 };
 
 static struct {
@@ -37,26 +41,30 @@ static struct {
     size_t served;
     uint64_t serve_from;
     void *buffer;
-    const struct dm_image *buffered;
 } frozen;
+
+static size_t journal_size(size_t entries)
+{
+    return dm_round_up(sizeof(struct journal) + entries * sizeof(struct dm_message), dm_page());
+}
 
 bool dm_frozen_init(void)
 {
-    frozen.journal = frozen.spare = dm_memory_map(sizeof *frozen.spare, 0);
-    frozen.buffer = dm_memory_map(DM_WINDOW, 0);
+    frozen.journal = frozen.spare = dm_memory_map(journal_size(SPARE_ENTRIES), 0);
+    frozen.buffer = dm_memory_map(BUFFER_SIZE, 0);
     return frozen.spare != NULL && frozen.buffer != NULL;
 }
 
 void dm_frozen_stop(void)
 {
-    dm_memory_unmap(frozen.spare, sizeof *frozen.spare);
-    dm_memory_unmap(frozen.buffer, DM_WINDOW);
+    dm_memory_unmap(frozen.spare, journal_size(SPARE_ENTRIES));
+    dm_memory_unmap(frozen.buffer, BUFFER_SIZE);
     frozen.spare = frozen.buffer = NULL;
 }
 
 void dm_frozen_begin(void)
 {
-    struct journal *shared = dm_memory_share(sizeof *shared);
+    struct journal *shared = dm_memory_share(journal_size(ENTRIES_MAX));
 
     dm_frames_before_fork();
     frozen.journal = shared != NULL ? shared : frozen.spare;
@@ -113,13 +121,11 @@ static void replay(bool faults_too)
             dm_inbox_keep(message);
     }
     if (frozen.journal != frozen.spare)
-        dm_memory_unmap(frozen.journal, sizeof *frozen.journal);
+        dm_memory_unmap(frozen.journal, journal_size(ENTRIES_MAX));
     else if (frozen.begun != 0)
-        (void)dm_memory_drop((uintptr_t)frozen.spare, dm_round_up(sizeof *frozen.spare, dm_page()));
-    (void)dm_memory_drop((uintptr_t)frozen.buffer, DM_WINDOW);
+        (void)dm_memory_drop((uintptr_t)frozen.spare, journal_size(SPARE_ENTRIES));
     frozen.journal = frozen.spare;
     frozen.begun = frozen.served = 0;
-    frozen.buffered = NULL;
     (void)dm_inbox_record();
 }
 
@@ -137,7 +143,8 @@ static void read_messages(void)
     struct timespec no_time = {0, 0};
 
     /* Only a message that was there before `begun` rose may be read: it came before the fork. */
-    while (frozen.begun < ENTRIES_MAX && dm_sys(ppoll, &uffd, 1, &no_time) > 0) {
+    while (frozen.begun < (frozen.journal == frozen.spare ? SPARE_ENTRIES : ENTRIES_MAX) &&
+           dm_sys(ppoll, &uffd, 1, &no_time) > 0) {
         size_t index = atomic_fetch_add(&frozen.begun, 1);
         (void)dm_uffd_read(&frozen.journal->entries[index]);
         atomic_store(&frozen.journal->written, index + 1);
@@ -173,7 +180,6 @@ static long read_into_buffer(const struct dm_file *file, uint64_t offset, size_t
                        .size = size,
                        .offset = offset};
 
-    frozen.buffered = NULL;
     dm_io_now(&io);
     return io.error < 0 ? io.error : (long)io.done;
 }
@@ -184,7 +190,7 @@ static uintptr_t fetch_from_source(const struct dm_extent *extent, uintptr_t pag
     uintptr_t buffer = (uintptr_t)frozen.buffer;
     long got = read_into_buffer(dm_source_file(extent->source), offset, dm_page());
 
-    if (got < 0 || dm_source_accept(extent->source, offset, buffer, dm_page(), (size_t)got) < 0)
+    if (got < 0 || dm_source_accept(extent->source, offset, buffer, (size_t)got) < 0)
         return 0;
     dm_source_remember(extent->source, offset, buffer, dm_page());
     return buffer;
@@ -194,21 +200,15 @@ uintptr_t dm_frozen_fetch(const struct dm_extent *extent, uintptr_t page)
 {
     const struct dm_image *image = extent->image;
 
-    if (extent->place != DM_AWAY || image->from_source)
+    if (!dm_bitmap_has(&extent->missing, dm_extent_page(extent, page)) || image->from_source)
         return fetch_from_source(extent, page);
 
-    size_t offset = extent->image_offset + (page - extent->node.start);
-    if (image->ram.frame != NULL && !image->reading)
-        return image->ram.address + offset;
-    if (frozen.buffered != image) {
-        long got = read_into_buffer(image->slot.file, image->slot.offset, image->size);
-        if (got != (long)image->size ||
-            !dm_checksum_equal(dm_image_checksum((uintptr_t)frozen.buffer, image->size),
-                               image->checksum))
-            return 0;
-        frozen.buffered = image;
-    }
-    return (uintptr_t)frozen.buffer + offset;
+    size_t index = extent->image_page + dm_extent_page(extent, page);
+
+    if (image->isolated != NULL && dm_bitmap_has(&image->isolated->pages, index))
+        return dm_frame_pages_at(image->isolated, index);
+    return dm_store_get_now(image->copy, index, (uintptr_t)frozen.buffer) ? (uintptr_t)frozen.buffer
+                                                                          : 0;
 }
 
 /* Its thread has had its signal, so the fault is not replayed. */
@@ -228,23 +228,26 @@ static long serve(struct dm_message *fault)
     bool met = false;
     uintptr_t page = trace_back(fault->range.start, &removed);
     struct dm_extent *extent = page != 0 ? dm_extent_at(page) : NULL;
-    bool guard = extent != NULL && dm_map_is_read_only(extent) && dm_has(DMEM_CAP_WRITE_PROTECT);
+    bool protect = extent != NULL && dm_map_is_read_only(extent) && dm_has(DMEM_CAP_WRITE_PROTECT);
     uintptr_t from = 0;
 
     if (extent != NULL && extent->place == DM_PRESENT)
         dm_extent_mark_dirty(extent);
     else if (extent != NULL)
         extent->maybe_mapped = true;
-    if (extent != NULL && fault->write && dm_map_forbid_writes(extent))
+    if (extent != NULL && fault->write && dm_extent_ops(extent) != NULL &&
+        dm_extent_ops(extent)->forbid_writes(extent))
         return 0;
     if (fault->kind == DM_MESSAGE_PROTECTED)
         return dm_uffd_protect(fault->range, false);
-    if (extent != NULL && (extent->source != NULL || (extent->place == DM_AWAY && !removed))) {
+    if (extent != NULL &&
+        (extent->source != NULL ||
+         (dm_bitmap_has(&extent->missing, dm_extent_page(extent, page)) && !removed))) {
         from = removed ? fetch_from_source(extent, page) : dm_frozen_fetch(extent, page);
         if (from == 0)
             return fail(fault);
     }
-    return dm_uffd_fill(fault->range, from, guard, &met);
+    return dm_uffd_fill(fault->range, from, protect, &met);
 }
 
 bool dm_frozen_serve(void)
@@ -272,8 +275,14 @@ bool dm_frozen_turn(void)
         dm_ring_bell(dm_pager.bell); /* the fault thread has not been watching the ring */
         return true;
     }
+    read_messages();
+    /* No waiting would end a fork that has itself to wait. */
+    for (size_t i = frozen.served; i < frozen.begun; i++) {
+        if (is_fault(&frozen.journal->entries[i]) &&
+            frozen.journal->entries[i].thread == dm_pager.forking_thread)
+            frozen.serve_from = 0;
+    }
     if (dm_now() < frozen.serve_from) {
-        read_messages();
         dm_wake_by(frozen.serve_from);
     } else if (!dm_frozen_serve()) {
         dm_wake_after_mmap_change();

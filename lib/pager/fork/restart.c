@@ -10,7 +10,6 @@
 #include "pager/core/core.h"
 #include "pager/fault/fault.h"
 #include "pager/filemap/filemap.h"
-#include "pager/run/run.h"
 #include "space/extent.h"
 #include "space/residency.h"
 
@@ -55,7 +54,7 @@ static long register_all(void)
     unsigned features = dm_pager.features;
     long result = dm_uffd_open(&features);
 
-    /* Privilege may have been dropped since. Images are checked by what else the kernel has. */
+    /* Privilege may have been dropped since.  */
     if (result == 0)
         dm_pager.features = features;
     if (result == 0)
@@ -130,7 +129,7 @@ dmem_result dm_start_paging(struct dm_error *error)
                                                                      : DMEM_ERR_OUT_OF_MEMORY,
                        "this forked process cannot use userfaultfd: %s", dm_errno_text(registered));
 
-    dmem_result result = start_bootstrap() ? dm_threads_start(true, error)
+    dmem_result result = start_bootstrap() ? dm_pager.start_threads(true, error)
                                            : dm_fail(error, DMEM_ERR_OUT_OF_MEMORY,
                                                      "this forked process cannot start a thread");
     stop_bootstrap();
@@ -170,9 +169,11 @@ static void rescue(void)
             continue;
         }
         for (uintptr_t page = extent->node.start;
-             dm_extent_is_missing(extent) && !extent->zeroed && page < extent->node.end;
-             page += dm_page())
-            rescue_page(extent, page, memory);
+             dm_extent_is_missing(extent) && page < extent->node.end; page += dm_page()) {
+            if (extent->source != NULL ||
+                dm_bitmap_has(&extent->missing, dm_extent_page(extent, page)))
+                rescue_page(extent, page, memory);
+        }
     }
     dm_close(&memory);
     dm_files_close_copies();

@@ -1,24 +1,34 @@
+/* Putting isolated pages in the store, and freeing their RAM once that has succeeded. */
 #include "pager/io/io.h"
 
-#include "os/memory.h"
-#include "os/sys.h"
 #include "pager/core/core.h"
-#include "pager/run/run.h"
-#include "pager/stages.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"
 
 #define OUT_BYTES (6 * DM_WINDOW)
-#define OUT_COUNT 8
+/* Packing takes as much RAM again, and is slower than the disk. */
+#define PACKED_OUT_BYTES (3 * DM_WINDOW)
+#define OUT_COUNT 16
 #define AHEAD_COUNT 2
 #define DROP_BYTES (4 * DM_WINDOW)
 
+/* Garbage that has just been made may soon have more beside it. */
+#define COMPACT_DELAY DM_SECOND
+#define COMPACT_LOOKS 1024
+
 static int failure;
+
+static struct {
+    uint64_t at;
+    uintptr_t from;
+} compaction;
 
 void dm_pageout_init(void)
 {
     failure = 0;
+    compaction.at = DM_NEVER;
+    compaction.from = 0;
 }
 
 int dm_pageout_failure(void)
@@ -34,54 +44,38 @@ void dm_pageout_try_again(void)
 void dm_pageout_give_up(struct dm_image *image, int code)
 {
     DM_IMAGE_EACH(extent, image) {
+        if (!dm_bitmap_any(dm_extent_isolated(extent)))
+            continue;
         DM_EXTENT_STAT(extent, write_errors, 1);
-        if (extent->urgency == DM_UNWANTED)
-            extent->urgency = DM_BACKGROUND;
+        (void)dm_extent_want(extent, dm_extent_isolated(extent), DM_BACKGROUND);
         dm_retry_later(extent, code);
     }
 }
 
-static void fail(struct dm_image *image, long result)
-{
-    failure = (int)-result;
-    dm_pageout_give_up(image, failure);
-}
+/* ---- Freeing RAM ---- */
 
-/* Another part of the image is about to be installed from its RAM. */
-static bool is_wanted(const struct dm_image *image)
-{
-    DM_IMAGE_EACH(extent, image) {
-        if (extent->urgency != DM_UNWANTED)
-            return true;
-    }
-    return false;
-}
-
-static void make_absent(struct dm_extent *extent, bool zeroed)
-{
-    dm_extent_forget_bytes(extent);
-    extent->zeroed = zeroed;
-    dm_extent_changed(extent);
-}
-
-static void drop(struct dm_extent *extent)
+static void drop_to_store(struct dm_extent *extent)
 {
     struct dm_image *image = extent->image;
+    struct dm_bitmap zeros =
+        dm_bitmap_minus(dm_extent_isolated(extent), dm_copy_pages(image->copy));
 
-    if (dm_extent_uses_store(extent)) {
-        dm_image_release_ram(image, true);
-        dm_image_changed(image);
-        return;
-    }
+    dm_frame_pages_free(image->pool, &image->isolated);
+    dm_extent_set_pages(extent, extent->mapped, dm_bitmap_minus(extent->missing, zeros));
+}
 
+static void drop_to_source(struct dm_extent *extent)
+{
     uintptr_t start = extent->node.start;
-    make_absent(extent, false);
+
+    dm_extent_forget_bytes(extent);
     /* So that the records of a map stay in proportion to what is resident. */
     extent = dm_extent_join_around(extent);
 
     /* A page of fingerprints is shared with the neighbours. */
     struct dm_range gone =
         dm_common(dm_extent_range(extent), dm_pages_around(dm_point(start), DM_WINDOW));
+
     dm_source_forget(extent->source, extent->source_offset + (gone.start - extent->node.start),
                      gone.end - gone.start);
 }
@@ -94,160 +88,110 @@ bool dm_drop_run(void)
     for (struct dm_extent *extent;
          done < DROP_BYTES && (extent = dm_queue_first(DM_QUEUE_DROP)) != NULL;) {
         done += dm_extent_size(extent);
-        if (is_wanted(extent->image))
-            dm_defer(extent);
-        else
-            drop(extent);
+        (dm_extent_uses_store(extent) ? drop_to_store : drop_to_source)(extent);
     }
     dm_frames_batch(false);
     return done != 0;
 }
 
-static bool drop_if_zero(const struct dm_extent *first)
-{
-    struct dm_image *image = first->image;
+/* ---- Writing ---- */
 
-    if (first->source != NULL || !dm_all_zero((const void *)image->ram.address, image->size))
-        return false;
-    /* The last one frees the image. */
-    for (bool more = true; more;) {
-        more = image->extents.next != image->extents.prev;
-        make_absent(DM_OWNER(image->extents.next, struct dm_extent, sibling), true);
+static void conclude(struct dm_image *image)
+{
+    const struct dm_part *part = image->part;
+
+    image->compacting = false;
+    if (part->error != 0 && image->isolated != NULL && !image->saved) {
+        failure = part->error;
+        dm_pageout_give_up(image, failure);
     }
-    return true;
+    image->saved |= part->error == 0;
+    if (!dm_list_empty(&image->extents))
+        DM_EXTENT_STAT(DM_OWNER(image->extents.next, struct dm_extent, sibling), bytes_written,
+                       part->disk_bytes);
 }
 
-/* Returns whether it has to be written. If not, it has left its queue. */
-static bool prepare(struct dm_extent *extent)
+static void add(struct dm_transfer *transfer, struct dm_extent *extent)
 {
-    struct dm_image *image = extent->image;
+    const struct dm_image *image = extent->image;
+    struct dm_bitmap pages = image->saved ? DM_NO_PAGES : dm_extent_isolated(extent);
+    struct dm_part *part = dm_transfer_add(transfer, extent, pages);
 
-    if (is_wanted(image)) {
-        dm_defer(extent);
-        return false;
-    }
-    if (drop_if_zero(extent))
-        return false;
-    /* The kernel may take pages that were given to MADV_FREE until they are written to again. */
-    if (image->dirt == DM_DIRTY)
-        (void)dm_sys(madvise, image->ram.address, image->size, DM_MADV_POPULATE_WRITE);
-
-    struct dm_checksum checksum = dm_image_checksum(image->ram.address, image->size);
-    if (image->dirt == DM_SUSPECT && dm_checksum_equal(checksum, image->checksum)) {
-        image->dirt = DM_CLEAN;
-        dm_image_changed(image);
-        return false;
-    }
-    image->dirt = DM_DIRTY;
-    image->checksum = checksum;
-    return true;
+    part->ram = image->isolated != NULL ? image->isolated->ram.address : 0;
+    part->keep = dm_bitmap_minus(dm_bitmap_or(extent->mapped, extent->missing), pages);
+    part->all_count = extent->source != NULL;
 }
 
-static void conclude(struct dm_image *image, const struct dm_io *io, size_t offset)
+/* Takes extents from the head of the queue, up to a window of them. */
+static bool write_next(enum dm_queue queue)
 {
-    (void)offset;
-    if (io->error < 0) {
-        dm_slot_release(&image->slot, image->size);
-        fail(image, io->error);
-        return;
-    }
-    image->dirt = DM_CLEAN;
-    DM_IMAGE_EACH(extent, image)
-        DM_EXTENT_STAT(extent, bytes_written, dm_extent_size(extent));
-}
+    struct dm_transfer *transfer = NULL;
 
-/* An image is written over its old slot if it can be, so a group stays together in the store. */
-static void drop_unusable_slot(struct dm_image *image)
-{
-    if (image->dirt == DM_DIRTY && !dm_slot_can_overwrite(&image->slot))
-        dm_slot_release(&image->slot, image->size);
-    image->from_source = false;
-}
-
-static bool follows(const struct dm_image *image, const struct dm_image *last)
-{
-    return image->ram.address == last->ram.address + last->size &&
-           image->slot.file == last->slot.file &&
-           (image->slot.file == NULL || image->slot.offset == last->slot.offset + last->size);
-}
-
-static long give_slots(struct dm_transfer *transfer)
-{
-    struct dm_error error;
-    struct dm_slot run;
-    size_t offset = 0;
-
-    if (DM_OWNER(transfer->images.next, struct dm_image, link)->slot.file != NULL)
-        return 0;
-    /* A child must check its images as its parent made them, whatever its own store allows. */
-    unsigned features = dm_pager.features;
-    if (dm_store_open(&features, &error) != DMEM_OK)
-        return -ENOENT;
-    long result = dm_store_take(transfer->io.size, &run);
-    if (result < 0)
-        return result;
-    DM_TRANSFER_EACH(image, transfer) {
-        image->slot = dm_slot_part(&run, offset);
-        offset += image->size;
-    }
-    dm_slot_release(&run, 0);
-    return 0;
-}
-
-static void start_write(struct dm_transfer *transfer)
-{
-    long result = failure != 0 ? -failure : give_slots(transfer);
-
-    if (result == 0) {
-        dm_transfer_submit(transfer);
-        return;
-    }
-    DM_TRANSFER_EACH(image, transfer) {
-        if (result != -EAGAIN)
-            fail(image, result);
-        DM_IMAGE_EACH(extent, image)
-            extent->deferred = result == -EAGAIN;
-    }
-    dm_transfer_cancel(transfer);
-}
-
-/* Takes the images at the head of the queue that one write can save. */
-static bool save_next(enum dm_queue queue)
-{
-    struct dm_transfer *transfer = dm_transfer_new(true, queue == DM_QUEUE_WRITE_OUT);
-    const struct dm_image *last = NULL;
-    size_t looked_at = 0;
-
-    transfer->conclude = conclude;
     for (struct dm_extent *extent; (extent = dm_queue_first(queue)) != NULL;) {
-        struct dm_image *image = extent->image;
-        if (looked_at + image->size > DM_WINDOW)
+        if (transfer != NULL && transfer->span + dm_extent_size(extent) > DM_WINDOW)
             break;
-        looked_at += image->size;
-        if (dm_writeback_is_due(image))
+        if (extent->unflushed && extent->image->isolated != NULL) {
+            dm_writeback_ask(extent);
             continue;
-        if (!prepare(extent))
-            continue;
-        drop_unusable_slot(image);
-        if (last != NULL && !follows(image, last))
-            break;
-        dm_transfer_add(transfer, image);
-        last = image;
+        }
+        if (transfer == NULL)
+            transfer = dm_transfer_new(true, queue == DM_QUEUE_WRITE_OUT, conclude);
+        add(transfer, extent);
     }
-    if (last != NULL)
-        start_write(transfer);
-    else
-        dm_transfer_cancel(transfer);
+    if (transfer != NULL) {
+        transfer->request.refusal = failure;
+        dm_transfer_submit(transfer);
+    }
     return true;
 }
 
 bool dm_pageout_run(void)
 {
+    const struct dm_store_settings *store = &dm_pager.settings.store;
     struct dm_flight out = dm_transfers_in_flight(true, true);
+    size_t most = store->compression != DM_COMPRESSION_NONE || store->encryption ? PACKED_OUT_BYTES
+                                                                                 : OUT_BYTES;
 
     if (dm_queue_first(DM_QUEUE_WRITE_OUT) != NULL)
-        return out.count < OUT_COUNT && out.bytes < OUT_BYTES && save_next(DM_QUEUE_WRITE_OUT);
+        return out.count < OUT_COUNT && out.bytes < most && write_next(DM_QUEUE_WRITE_OUT);
     return dm_queue_first(DM_QUEUE_WRITE_AHEAD) != NULL && dm_pagein_in_flight() == 0 &&
            dm_transfers_in_flight(true, false).count < AHEAD_COUNT &&
-           save_next(DM_QUEUE_WRITE_AHEAD);
+           write_next(DM_QUEUE_WRITE_AHEAD);
+}
+
+/* ---- Compacting ---- */
+
+/* Pages that are all in place need no copy, and their next eviction would rewrite this one. */
+static void compact(struct dm_extent *extent)
+{
+    struct dm_image *image = extent->image;
+
+    if (extent->place == DM_PRESENT)
+        dm_copy_free(&image->copy);
+    else
+        image->compacting = true;
+    dm_image_changed(image);
+}
+
+bool dm_compact_run(void)
+{
+    struct dm_range rest = {compaction.from, UINTPTR_MAX};
+    size_t looks = 0;
+
+    if (compaction.at == DM_NEVER && dm_store_take_waste_alert())
+        compaction.at = dm_space.now + COMPACT_DELAY;
+    dm_wake_by(compaction.at);
+    if (dm_space.now < compaction.at)
+        return false;
+    DM_TREE_EACH(extent, &dm_space.extents, rest, struct dm_extent) {
+        if (looks++ == COMPACT_LOOKS)
+            return true;
+        compaction.from = extent->node.end;
+        if (extent->image != NULL && !dm_extent_in_transfer(extent) && extent->unreadable == 0 &&
+            dm_copy_is_wasteful(extent->image->copy))
+            compact(extent);
+    }
+    compaction.at = DM_NEVER;
+    compaction.from = 0;
+    return true;
 }

@@ -3,8 +3,8 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/core/core.h"
+#include "pager/io/io.h"
 #include "pager/run/run.h"
-#include "pager/stages.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"
@@ -25,6 +25,8 @@ static long expose(struct dm_extent *extent)
     if (result == 0 && extent->source == NULL)
         result = dm_uffd_fill_holes(dm_extent_range(extent));
     extent->exposed = result == 0;
+    if (result == 0)
+        dm_extent_set_pages(extent, dm_extent_all(extent), extent->missing);
     return result;
 }
 
@@ -71,7 +73,8 @@ bool dm_pin_run(void)
 
     for (struct dm_extent *extent;
          done < EXTENTS_A_TURN && (extent = dm_queue_first(DM_QUEUE_PIN)) != NULL; done++) {
-        long result = extent->held && !extent->exposed ? expose(extent) : 0;
+        long result =
+            extent->held && !extent->exposed && extent->place == DM_PRESENT ? expose(extent) : 0;
         if (result == -EAGAIN) {
             dm_wake_after_mmap_change();
             break;

@@ -1,23 +1,22 @@
 #include "pager/io/io.h"
 
 #include "os/records.h"
-#include "pager/stages.h"
 #include "space/image.h"
+#include "space/residency.h"
 
 #include <string.h>
+
+_Static_assert(DM_STORE_ACCOUNTS == DM_PAGED_POOLS, "each pool has an account in the store");
 
 static struct {
     struct dm_list flying;
     struct dm_flight flights[2][2];
-    struct dm_list landed; /* reads that wait to be concluded */
-    struct dm_flight on_ground;
 } transfers;
 
 void dm_transfers_init(void)
 {
     memset(&transfers, 0, sizeof transfers);
     dm_list_init(&transfers.flying);
-    dm_list_init(&transfers.landed);
 }
 
 struct dm_flight dm_transfers_in_flight(bool write, bool urgent)
@@ -25,27 +24,17 @@ struct dm_flight dm_transfers_in_flight(bool write, bool urgent)
     return transfers.flights[write][urgent];
 }
 
-struct dm_transfer *dm_transfer_new(bool write, bool urgent)
+size_t dm_transfers_count(void)
 {
-    struct dm_transfer *transfer = DM_NEW(struct dm_transfer);
-
-    transfer->io.write = write;
-    transfer->io.urgent = urgent;
-    dm_list_init(&transfer->link);
-    dm_list_init(&transfer->images);
-    return transfer;
+    return transfers.flights[0][0].count + transfers.flights[0][1].count +
+           transfers.flights[1][0].count + transfers.flights[1][1].count;
 }
 
-void dm_transfer_add(struct dm_transfer *transfer, struct dm_image *image)
-{
-    dm_list_put_last(&transfer->images, &image->link);
-    transfer->io.size += image->size;
-    dm_image_changed(image);
-}
-
-void dm_transfer_cancel(struct dm_transfer *transfer)
+static void end(struct dm_transfer *transfer)
 {
     DM_TRANSFER_EACH(image, transfer) {
+        DM_DELETE(image->part);
+        image->part = NULL;
         dm_list_unlink(&image->link);
         dm_image_changed(image);
     }
@@ -53,103 +42,86 @@ void dm_transfer_cancel(struct dm_transfer *transfer)
     DM_DELETE(transfer);
 }
 
-static void conclude(struct dm_transfer *transfer)
+static void finish(struct dm_request *request)
 {
-    size_t offset = 0;
+    struct dm_transfer *transfer = DM_OWNER(request, struct dm_transfer, request);
+    struct dm_flight *flight = &transfers.flights[transfer->write][request->urgent];
 
+    flight->count--;
+    flight->bytes -= transfer->bytes;
+    DM_TRANSFER_EACH(image, transfer)
+        transfer->conclude(image);
+    end(transfer);
+}
+
+struct dm_transfer *dm_transfer_new(bool write, bool urgent, void (*conclude)(struct dm_image *))
+{
+    struct dm_transfer *transfer = DM_NEW(struct dm_transfer);
+
+    transfer->write = write;
+    transfer->conclude = conclude;
+    transfer->request.urgent = urgent;
+    transfer->request.done = finish;
+    dm_list_init(&transfer->request.parts);
+    dm_list_init(&transfer->link);
+    dm_list_init(&transfer->images);
+    return transfer;
+}
+
+struct dm_part *dm_transfer_add(struct dm_transfer *transfer, struct dm_extent *extent,
+                                struct dm_bitmap pages)
+{
+    struct dm_image *image = extent->image;
+    struct dm_part *part = image->part = DM_NEW(struct dm_part);
+
+    *part = (struct dm_part){
+        .copy = &image->copy, .size = image->size, .account = image->pool, .pages = pages};
+    dm_list_init(&part->link);
+    dm_list_put_last(&transfer->request.parts, &part->link);
+    dm_list_put_last(&transfer->images, &image->link);
+    transfer->bytes += dm_bitmap_count(pages) * dm_page();
+    transfer->span += image->size;
+    dm_extent_changed(extent);
+    return part;
+}
+
+/* What was to be read into has no bytes yet. */
+static void cancel(struct dm_transfer *transfer)
+{
     DM_TRANSFER_EACH(image, transfer) {
-        transfer->conclude(image, &transfer->io, offset);
-        offset += image->size;
+        if (!transfer->write)
+            dm_frame_pages_free(image->pool, &image->staged);
     }
-    dm_transfer_cancel(transfer);
+    end(transfer);
 }
 
-static void count(struct dm_flight *flight, const struct dm_io *io, bool add)
+void dm_transfer_defer(struct dm_transfer *transfer)
 {
-    flight->count = add ? flight->count + 1 : flight->count - 1;
-    flight->bytes = add ? flight->bytes + io->size : flight->bytes - io->size;
-}
-
-/* Checking a read takes a while, in which the disk should be at work on the next ones. */
-static void land(struct dm_job *job)
-{
-    struct dm_transfer *transfer = DM_OWNER(job, struct dm_transfer, io.job);
-    const struct dm_io *io = &transfer->io;
-    struct dm_list *place = &transfers.landed;
-
-    count(&transfers.flights[io->write][io->urgent], io, false);
-    if (io->write) {
-        conclude(transfer);
-        return;
+    DM_TRANSFER_EACH(image, transfer) {
+        DM_IMAGE_EACH(extent, image)
+            extent->deferred = true;
     }
-    /* What a thread waits for comes first, and of that the smallest. */
-    DM_LIST_EACH(other, &transfers.landed, struct dm_transfer, link) {
-        if (io->urgent && (!other->io.urgent || other->io.size > io->size))
-            break;
-        place = &other->link;
-    }
-    dm_list_put_after(place, &transfer->link);
-    count(&transfers.on_ground, io, true);
-}
-
-struct dm_flight dm_transfers_unchecked(void)
-{
-    return transfers.on_ground;
-}
-
-static struct dm_transfer *first_landed(void)
-{
-    return dm_list_empty(&transfers.landed)
-               ? NULL
-               : DM_OWNER(transfers.landed.next, struct dm_transfer, link);
-}
-
-bool dm_transfers_are_awaited(void)
-{
-    return first_landed() != NULL && first_landed()->io.urgent;
-}
-
-bool dm_transfers_run(void)
-{
-    struct dm_transfer *transfer = first_landed();
-
-    if (transfer == NULL)
-        return false;
-    count(&transfers.on_ground, &transfer->io, false);
-    conclude(transfer);
-    return true;
+    cancel(transfer);
 }
 
 void dm_transfer_submit(struct dm_transfer *transfer)
 {
-    const struct dm_image *first = DM_OWNER(transfer->images.next, struct dm_image, link);
-    struct dm_io *io = &transfer->io;
+    struct dm_flight *flight = &transfers.flights[transfer->write][transfer->request.urgent];
 
-    io->fd = first->slot.file->fd;
-    io->direct = first->slot.file->direct;
-    io->offset = first->slot.offset;
-    io->buffer = first->ram.address;
-    io->job.finish = land;
-    count(&transfers.flights[io->write][io->urgent], io, true);
-    dm_list_put_last(&transfers.flying, &transfer->link);
-    dm_io_submit(io);
-}
-
-static void abandon(struct dm_list *list)
-{
-    DM_LIST_EACH(transfer, list, struct dm_transfer, link) {
-        DM_TRANSFER_EACH(image, transfer) {
-            if (image->reading)
-                dm_image_release_ram(image, false);
-            image->reading = false;
-        }
-        dm_transfer_cancel(transfer);
+    if (!(transfer->write ? dm_store_put : dm_store_get)(&transfer->request)) {
+        dm_transfer_defer(transfer);
+        return;
     }
+    flight->count++;
+    flight->bytes += transfer->bytes;
+    dm_list_put_last(&transfers.flying, &transfer->link);
 }
 
 void dm_transfers_abandon(void)
 {
-    abandon(&transfers.flying);
-    abandon(&transfers.landed);
+    DM_LIST_EACH(transfer, &transfers.flying, struct dm_transfer, link) {
+        dm_store_abandon(&transfer->request);
+        cancel(transfer);
+    }
     dm_transfers_init();
 }

@@ -1,16 +1,16 @@
 #include "pager/io/io.h"
 
 #include "os/memory.h"
+#include "os/pagemap.h"
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/core/core.h"
 #include "pager/run/run.h"
-#include "pager/stages.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"
 
-#define CHORES_MAX 4
+#define WORK_MAX 4
 
 void dm_writeback_ask(struct dm_extent *extent)
 {
@@ -23,21 +23,7 @@ void dm_writeback_ask(struct dm_extent *extent)
 bool dm_writeback_is_pending(const struct dm_extent *extent)
 {
     return extent->flushing || extent->queue == DM_QUEUE_WORKER ||
-           (extent->place == DM_AWAY && extent->unflushed && dm_image_in_transfer(extent->image));
-}
-
-bool dm_writeback_is_due(struct dm_image *image)
-{
-    bool due = false;
-
-    DM_IMAGE_EACH(extent, image)
-        due |= extent->unflushed;
-    /* All its parts leave the queue for the store, and return to it if they have to. */
-    DM_IMAGE_EACH(extent, image) {
-        extent->flushing |= due;
-        dm_extent_changed(extent);
-    }
-    return due;
+           (extent->unflushed && dm_extent_in_transfer(extent));
 }
 
 static void run(struct dm_work *work)
@@ -48,7 +34,14 @@ static void run(struct dm_work *work)
         return;
     }
     work->result = dm_source_write_back(work->source, work->offset, work->data, work->size,
-                                        work->scratch.address);
+                                        work->scratch.address, &work->has_zeros);
+    /*
+     * When some kernels split a huge page, they drop the protection of its pages of zeros. So such
+     * a page is split here, and protected again by the next write-back.
+     */
+    work->has_zeros &= work->may_be_huge;
+    if (work->has_zeros)
+        dm_memory_scatter(work->data);
 }
 
 static void count(const struct dm_extent *extent, struct dm_work *work)
@@ -83,31 +76,34 @@ static void conclude(struct dm_work *work)
         count(extent, work);
         if (work->result < 0) {
             DM_EXTENT_STAT(extent, write_errors, 1);
-            dm_extent_mark_dirty(extent);
         }
+        if (work->result < 0 || work->has_zeros)
+            dm_extent_mark_dirty(extent);
     }
 }
 
 /* Protected first, it is known to be flushed until the next write to it faults. */
 static long start_in_place(struct dm_extent *extent)
 {
-    bool guard = dm_has(DMEM_CAP_WRITE_PROTECT) && !extent->held;
-    long result = guard ? dm_uffd_protect(dm_extent_range(extent), true) : 0;
+    bool protect = dm_has(DMEM_CAP_WRITE_PROTECT) && !extent->held;
+    bool may_be_huge = dm_pagemap_may_be_huge(dm_round_down(extent->node.start, DM_WINDOW));
+    long result = protect ? dm_uffd_protect(dm_extent_range(extent), true) : 0;
 
     if (result == -EAGAIN)
         return result;
-    extent->write_protected |= guard;
-    extent->exposed &= !guard;
+    extent->write_protected |= protect;
+    extent->exposed &= !protect;
 
     struct dm_ram scratch = dm_ram_take_staging(DM_FRAME_BUFFER, dm_extent_size(extent));
     if (scratch.frame == NULL)
         return -ENOMEM;
     extent->flushing = false;
-    extent->unflushed = !guard || result < 0;
+    extent->unflushed = !protect || result < 0;
     dm_space.unflushed |= extent->unflushed;
 
     struct dm_work *work = dm_work_for(extent);
     work->scratch = scratch;
+    work->may_be_huge = protect && may_be_huge;
     dm_work_post(work, run, conclude);
     return 0;
 }
@@ -131,9 +127,9 @@ static long start(struct dm_extent *extent)
         return -EBUSY;
     if (extent->unflushed && extent->place == DM_PRESENT)
         return start_in_place(extent);
-    if (extent->unflushed && extent->maybe_mapped) {
+    if (extent->unflushed && (extent->maybe_mapped || extent->image->isolated == NULL)) {
         /* Some of its pages are in place, and those are the truth. */
-        extent->urgency = DM_BACKGROUND;
+        (void)dm_extent_want(extent, extent->missing, DM_BACKGROUND);
     } else {
         extent->flushing = false;
         if (extent->unflushed)
@@ -147,7 +143,7 @@ bool dm_writeback_run(void)
 {
     struct dm_extent *extent = dm_queue_first(DM_QUEUE_WRITEBACK);
 
-    if (extent == NULL || dm_work_count() >= CHORES_MAX)
+    if (extent == NULL || dm_work_count() >= WORK_MAX)
         return false;
 
     long result = start(extent);

@@ -9,7 +9,7 @@
 #define ANSWER_TIME (200 * DM_MILLISECOND)
 
 static struct {
-    _Atomic size_t bytes, room;
+    _Atomic size_t room;
     _Atomic uint64_t oldest;
     _Atomic uint32_t bell;
     _Atomic bool interrupted, asking;
@@ -38,7 +38,7 @@ void dm_cache_share_after_fork(void)
 
 size_t dm_cache_share_bytes(void)
 {
-    return atomic_load(&share.bytes);
+    return atomic_load(&dm_pager.cache_bytes);
 }
 
 size_t dm_cache_share_kept(void)
@@ -161,7 +161,7 @@ static bool step_charge(struct dm_task *task)
             (charge->spare_only || charge->bytes > room_in_pool() || dm_reclaim_cache_is_first()))
             return true;
         charge->granted = true;
-        atomic_fetch_add(&share.bytes, charge->bytes);
+        atomic_fetch_add(&dm_pager.cache_bytes, charge->bytes);
         dm_reclaim_note_growth();
         dm_cache_share_publish();
     }
@@ -181,7 +181,7 @@ bool dm_pager_cache_charge(size_t bytes, bool spare_only)
 
 void dm_pager_cache_refund(size_t bytes)
 {
-    atomic_fetch_sub(&share.bytes, bytes);
+    atomic_fetch_sub(&dm_pager.cache_bytes, bytes);
     if (!atomic_load(&share.asking))
         atomic_fetch_add(&share.room, bytes);
     dm_nudge();

@@ -4,9 +4,9 @@
 #include "pager/core/core.h"
 #include "pager/filemap/filemap.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/stages.h"
 #include "space/extent.h"
 #include "space/group.h"
+#include "space/image.h"
 #include "space/residency.h"
 
 /* Small loads may start beside others that fill the working set, as far as this. */
@@ -60,6 +60,9 @@ bool dm_group_fits(const struct dm_group *group, size_t extra)
 
 void dm_note_access(struct dm_extent *extent)
 {
+    /* It is the isolated pages that are on trial, and those that were touched are in place. */
+    bool on_trial = dm_bitmap_any(dm_extent_isolated(extent));
+    bool by_page = dm_extent_is_by_page(extent);
     bool forsaken = extent->keepers[DM_LEVEL_ACTIVE] + extent->keepers[DM_LEVEL_COOLING] +
                         extent->keepers[DM_LEVEL_CLEANING] ==
                     0;
@@ -67,28 +70,28 @@ void dm_note_access(struct dm_extent *extent)
     DM_MEMBERS_EACH(member, extent) {
         struct dm_unit *unit = dm_member_unit(member);
         member->group->references++;
+        if (on_trial || !dm_extent_has_mapped(extent) || (by_page && extent->place == DM_PARTIAL))
+            continue;
         /* A shared block does not make an evicted group resident. */
-        if (extent->place == DM_PRESENT && !member->group->evicting &&
+        if (!member->group->evicting &&
             (unit->level == DM_LEVEL_ACTIVE || (unit->level == DM_LEVEL_OUT && forsaken)))
             dm_unit_use(unit);
-        else if (extent->place == DM_PRESENT && unit->level != DM_LEVEL_OUT)
+        else if (unit->level != DM_LEVEL_OUT)
             dm_unit_load(unit, DM_BACKGROUND, false);
     }
 }
 
 /* Returns whether that means a load from storage. */
-static bool want(struct dm_extent *extent, enum dm_urgency urgency)
+static bool want(struct dm_extent *extent, struct dm_bitmap pages, enum dm_urgency urgency)
 {
-    bool stored = extent->residency == DM_STORED;
+    size_t before = dm_extent_sum(extent, DM_COMING, DM_STUCK);
+    size_t stored = dm_extent_sum(extent, DM_STORED, DM_STORED);
 
-    if (extent->place == DM_PRESENT || extent->urgency >= urgency)
+    if (!dm_extent_want(extent, pages, urgency))
         return false;
-    if (extent->residency < DM_COMING)
+    if (dm_extent_sum(extent, DM_COMING, DM_STUCK) > before)
         dm_reclaim_note_growth();
-    extent->urgency = urgency;
-    extent->unreadable = 0;
-    dm_extent_changed(extent);
-    return stored;
+    return dm_extent_sum(extent, DM_STORED, DM_STORED) < stored;
 }
 
 static void count_load(struct dm_unit *unit, const struct dm_extent *extent)
@@ -111,9 +114,22 @@ static void jump_queue(const struct dm_unit *unit)
     }
 }
 
+/* What to ask for beside the missing pages. */
+enum holes { NO_HOLES, SHARED_HOLES, PRIVATE_HOLES };
+
+static bool want_extent(struct dm_extent *extent, enum dm_urgency urgency, enum holes holes)
+{
+    if (holes == PRIVATE_HOLES)
+        extent->fill = DM_FILL_PRIVATE;
+    return want(extent,
+                holes == NO_HOLES ? dm_extent_missing(extent)
+                                  : dm_bitmap_minus(dm_extent_all(extent), extent->mapped),
+                urgency);
+}
+
 /* Goes round the unit from the member after `last`, or from its first. */
 static void load_from(struct dm_unit *unit, struct dm_member *last, enum dm_urgency urgency,
-                      bool untouched)
+                      enum holes holes)
 {
     bool small = 2 * dm_unit_sum(unit, DM_STORED, DM_STORED) <=
                  dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING);
@@ -121,15 +137,12 @@ static void load_from(struct dm_unit *unit, struct dm_member *last, enum dm_urge
     struct dm_member *member = last;
 
     dm_unit_use(unit);
-    if (dm_unit_sum(unit, untouched ? DM_UNTOUCHED : DM_STORED, DM_COMING) == 0 &&
+    if (dm_unit_sum(unit, holes != NO_HOLES ? DM_UNTOUCHED : DM_STORED, DM_COMING) == 0 &&
         dm_unit_sum(unit, DM_ISOLATED, DM_ISOLATED) == 0)
         return;
     do {
         member = dm_unit_next(unit, member);
-        if (member == NULL || (!untouched && !dm_extent_is_missing(member->extent)))
-            continue;
-        member->extent->solid |= untouched;
-        if (want(member->extent, urgency) && !counted) {
+        if (member != NULL && want_extent(member->extent, urgency, holes) && !counted) {
             count_load(unit, member->extent);
             counted = true;
         }
@@ -140,7 +153,13 @@ static void load_from(struct dm_unit *unit, struct dm_member *last, enum dm_urge
 
 void dm_unit_load(struct dm_unit *unit, enum dm_urgency urgency, bool untouched)
 {
-    load_from(unit, NULL, urgency, untouched);
+    dm_unit_group(unit)->adaptive.probing = false;
+    load_from(unit, NULL, urgency, untouched ? PRIVATE_HOLES : NO_HOLES);
+}
+
+void dm_unit_map_all(struct dm_unit *unit)
+{
+    load_from(unit, NULL, DM_URGENT, SHARED_HOLES);
 }
 
 void dm_extent_load(struct dm_extent *extent, enum dm_urgency urgency)
@@ -150,14 +169,15 @@ void dm_extent_load(struct dm_extent *extent, enum dm_urgency urgency)
             count_load(dm_member_unit(member), extent);
         dm_unit_use(dm_member_unit(member));
     }
-    (void)want(extent, urgency);
+    (void)want_extent(extent, urgency, NO_HOLES);
 }
 
 /* A group that is paged by extent, and touched in order, is read ahead. */
-static void read_ahead(struct dm_group *group, const struct dm_extent *touched)
+static void read_ahead(struct dm_group *group, const struct dm_extent *touched, bool surely)
 {
     struct dm_range *ahead = &group->ahead;
-    bool in_order = touched->node.start >= ahead->start && touched->node.start <= ahead->end;
+    bool in_order =
+        surely || (touched->node.start >= ahead->start && touched->node.start <= ahead->end);
     size_t limit =
         dm_min(dm_budget_limit(&dm_pager.budget), dm_pager.budget.pool_max[touched->pool]);
     uintptr_t end = touched->node.end + dm_min(READ_AHEAD_MAX, limit / 8);
@@ -168,41 +188,65 @@ static void read_ahead(struct dm_group *group, const struct dm_extent *touched)
         if (next == NULL || dm_member_find(group, next) == NULL || next->residency == DM_UNTOUCHED)
             break;
         bool far = dm_round_up(ahead->end + 1, DM_WINDOW) <= end;
-        next = dm_extent_carve(next, ahead->end, far ? DM_WINDOW : dm_map_grain(next));
+        next = dm_extent_carve(next, ahead->end, far ? DM_WINDOW : dm_extent_grain(next));
         if (next->node.end > end || !dm_demand_admit(dm_extent_size(next)))
             break;
-        if (next->residency == DM_STORED)
+        if (dm_extent_sum(next, DM_STORED, DM_STORED) != 0)
             dm_extent_load(next, DM_BACKGROUND);
         ahead->end = next->node.end;
     }
 }
 
-/* Decides which of the extent's groups are loaded whole. */
-static void shape(const struct dm_extent *extent)
+/* Returns whether that begins a stay of an adaptive group. */
+static bool shape_group(struct dm_group *group, const struct dm_extent *extent, size_t others)
+{
+    bool adaptive = dm_group_is_adaptive(group) && !group->evicting;
+    bool new_stay = adaptive && dm_paging_begin_stay(group);
+    size_t own = extent->residency == DM_UNTOUCHED ? dm_page() : 0;
+
+    if (adaptive && !group->piecewise && dm_bitmap_any(dm_extent_isolated(extent)) &&
+        group->unit.level != DM_LEVEL_ACTIVE)
+        dm_adaptive_note_return(&group->adaptive);
+
+    bool by_page = !dm_group_fits(group, own) ||
+                   (adaptive && (group->adaptive.by_page || dm_pager.settings.unmodified));
+
+    if (!by_page && (extent->residency == DM_STORED || extent->residency == DM_LEAVING) &&
+        dm_group_filled(group) > DM_WINDOW)
+        dm_thrash_note(&group->thrash, group->pushed_out, dm_space.now);
+    dm_group_set_piecewise(group, by_page || !dm_group_fits(group, own + others) ||
+                                      dm_thrash_goes_on(&group->thrash, dm_space.now));
+    group->by_page = by_page && !group->internal;
+    return new_stay;
+}
+
+/* Decides which of the extent's groups are loaded whole. Returns whether a stay begins. */
+static bool shape(const struct dm_extent *extent)
 {
     size_t others = 0;
+    bool new_stay = false;
 
     DM_MEMBERS_EACH(member, extent) {
         struct dm_group *group = member->group;
-        size_t own = extent->residency == DM_UNTOUCHED ? dm_extent_size(extent) : 0;
-        if ((extent->residency == DM_STORED || extent->residency == DM_LEAVING) &&
-            dm_group_filled(group) > DM_WINDOW)
-            dm_thrash_note(&group->thrash, group->pushed_out, dm_space.now);
-        dm_group_set_piecewise(group, !dm_group_fits(group, own + others) ||
-                                          dm_thrash_goes_on(&group->thrash, dm_space.now));
+
+        new_stay |= shape_group(group, extent, others);
         /* Only what it has alone adds to the others. */
         DM_GROUP_EACH(part, group) {
             if (group->piecewise || member->in_extent.next == &extent->members)
                 break;
-            if (dm_member_is_only(part) && part->extent->residency != DM_UNTOUCHED)
-                others += dm_extent_size(part->extent);
+            if (dm_member_is_only(part))
+                others += dm_extent_sum(part->extent, DM_STORED, DM_STUCK);
         }
     }
+    return new_stay;
 }
 
 static bool may_start(const struct dm_extent *extent)
 {
-    size_t bytes = extent->residency < DM_COMING ? dm_extent_size(extent) : 0;
+    size_t bytes =
+        extent->residency < DM_COMING
+            ? dm_min(dm_extent_size(extent), dm_extent_is_by_page(extent) ? dm_page() : SIZE_MAX)
+            : 0;
 
     DM_MEMBERS_EACH(member, extent) {
         const struct dm_group *group = member->group;
@@ -219,54 +263,135 @@ static bool streams(const struct dm_group *group)
     return group->piecewise || (group->flags & DMEM_GROUP_STREAM) != 0;
 }
 
-static void start(struct dm_extent *extent)
+static void load_rest(struct dm_group *group)
 {
-    bool alone = false;
-
-    DM_MEMBERS_EACH(member, extent) {
-        struct dm_group *group = member->group;
-        alone |= streams(group);
-        if (streams(group))
-            load_from(dm_member_unit(member), group->piecewise ? NULL : member, DM_BACKGROUND,
-                      false);
-        else
-            dm_unit_load(&group->unit, DM_URGENT, false);
-    }
-    alone |= extent->urgency != DM_URGENT;
-    (void)want(extent, DM_URGENT);
-    if (alone && extent->queue == DM_QUEUE_READ_URGENT)
-        dm_list_put_after(&dm_space.queues[DM_QUEUE_READ_URGENT], &extent->work);
-    DM_MEMBERS_EACH(member, extent) {
-        if (member->group->piecewise && extent->place != DM_PRESENT)
-            read_ahead(member->group, extent);
+    group->adaptive.by_page = dm_pager.settings.unmodified;
+    dm_group_set_piecewise(group, group->adaptive.by_page);
+    DM_UNITS_EACH(unit, group) {
+        if (unit->whole || dm_unit_sum(unit, DM_STORED, DM_STORED) != 0)
+            dm_unit_load(unit, DM_URGENT, false);
     }
 }
 
-bool dm_is_arriving(const struct dm_extent *extent)
+/*
+ * A window that is cooling stays on trial while only a few of its pages come back. One that is not
+ * keeps its place in the order, since its next fault says nothing of its other pages.
+ */
+static void start_by_page(struct dm_extent *extent, struct dm_bitmap pages)
+{
+    bool on_trial = dm_bitmap_any(dm_bitmap_minus(dm_extent_isolated(extent), pages));
+    bool was_out = extent->residency == DM_STORED;
+
+    extent->referenced = on_trial;
+    DM_MEMBERS_EACH(member, extent) {
+        if (was_out && dm_residency_sum(member->group->bytes, DM_COMING, DM_COMING) == 0)
+            count_load(&member->unit, extent);
+        if (!on_trial && member->unit.level != DM_LEVEL_ACTIVE)
+            dm_unit_use(&member->unit);
+        member->group->used = dm_space.now;
+    }
+    (void)want(extent, pages, DM_URGENT);
+}
+
+static void start_whole(struct dm_extent *extent, const struct dm_demand *demand)
+{
+    DM_MEMBERS_EACH(member, extent) {
+        struct dm_group *group = member->group;
+        bool probe = group->adaptive.probing && demand->batch;
+
+        group->adaptive.probing = false;
+        if (streams(group))
+            load_from(dm_member_unit(member), group->piecewise ? NULL : member, DM_BACKGROUND,
+                      NO_HOLES);
+        else
+            dm_unit_load(&group->unit, DM_URGENT, false);
+        if (probe && !streams(group))
+            dm_paging_probe(group, demand->address);
+    }
+}
+
+static bool is_missing_at(const struct dm_extent *extent, uintptr_t address)
+{
+    return extent->source != NULL ||
+           dm_bitmap_has(&extent->missing, dm_extent_page(extent, address));
+}
+
+static void start(struct dm_extent *extent, const struct dm_demand *demand)
+{
+    struct dm_group *first = DM_OWNER(extent->members.next, struct dm_member, in_extent)->group;
+    size_t page = dm_extent_page(extent, demand->address);
+    bool missing = is_missing_at(extent, demand->address);
+    bool by_page = dm_extent_is_by_page(extent);
+    struct dm_fault_plan plan = {.pages = dm_bitmap_range(page, page + 1)};
+    bool alone = false;
+
+    if (!missing && dm_bitmap_has(&extent->mapped, page))
+        plan.pages = DM_NO_PAGES;
+    else if (!missing)
+        plan.pages = dm_paging_first_touch(extent, demand->address, demand->write);
+    else if (by_page)
+        plan = dm_paging_plan(extent, demand->address);
+    else if (extent->source != NULL)
+        plan.pages = dm_extent_missing(extent);
+    if (by_page)
+        start_by_page(extent, plan.pages);
+    else
+        start_whole(extent, demand);
+    DM_MEMBERS_EACH(member, extent)
+        alone |= streams(member->group);
+    alone |= extent->urgency != DM_URGENT;
+    (void)want(extent, plan.pages, DM_URGENT);
+    if (plan.rest)
+        load_rest(first);
+    if (alone && extent->queue == DM_QUEUE_READ_URGENT)
+        dm_list_put_after(&dm_space.queues[DM_QUEUE_READ_URGENT], &extent->work);
+    DM_MEMBERS_EACH(member, extent) {
+        if (member->group->piecewise && missing && extent->place != DM_PRESENT &&
+            (!by_page || plan.in_order))
+            read_ahead(member->group, extent, by_page);
+    }
+    if (plan.in_order)
+        first->sequences.each[0].next =
+            dm_max(first->sequences.each[0].next, first->ahead.end / dm_page());
+}
+
+bool dm_is_arriving(const struct dm_extent *extent, uintptr_t address)
 {
     DM_MEMBERS_EACH(member, extent) {
         if (!streams(member->group) && member->group->bytes[DM_COMING] != 0 &&
             member->group->unit.level == DM_LEVEL_ACTIVE)
             return true;
     }
-    return extent->urgency != DM_UNWANTED;
+    if (dm_extent_size(extent) > DM_WINDOW)
+        return extent->urgency != DM_UNWANTED;
+    return dm_bitmap_has(&extent->wanted, dm_extent_page(extent, address));
+}
+
+/* Waking the thread for each page of the batch would cost more than the wait. */
+static bool waits_for_batch(const struct dm_demand *demand, const struct dm_extent *extent)
+{
+    const struct dm_group *group =
+        DM_OWNER(extent->members.next, struct dm_member, in_extent)->group;
+
+    return demand->batch && group->by_page && (group->flags & DMEM_GROUP_STREAM) == 0 &&
+           group->bytes[DM_COMING] != 0 && dm_space.now < demand->started_at + DWELL_MAX;
 }
 
 bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
 {
     dm_trace_wait(&demand->wait, extent);
     if (!demand->shaped)
-        shape(extent);
+        demand->batch = shape(extent);
     demand->shaped = true;
     if (!demand->started) {
         if (!may_start(extent))
             return false;
-        start(extent);
+        start(extent, demand);
         demand->started = true;
         demand->started_at = dm_space.now;
         return false;
     }
-    if (dm_is_arriving(extent))
+    if (dm_is_arriving(extent, demand->address) || waits_for_batch(demand, extent))
         return false;
 
     uint64_t now = dm_now();
@@ -275,6 +400,7 @@ bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent)
         struct dm_unit *unit = dm_member_unit(member);
         unit->thread = demand->thread;
         unit->safe_until = demand->thread != 0 ? now + dwell : 0;
+        member->group->adaptive.finished = now;
         if (unit->whole && member->group->thrash.finished < member->group->thrash.started)
             member->group->thrash.finished = dm_space.now;
     }
@@ -310,7 +436,8 @@ bool dm_prefetch_run(void)
     if (group->evicting || (group->claim == 0 && !dm_demand_admit(dm_group_filled(group))))
         return false;
     dm_list_unlink(&group->prefetch);
-    dm_group_set_piecewise(group, !dm_group_fits(group, 0));
+    dm_group_set_piecewise(group, !dm_group_fits(group, 0) || dm_pager.settings.unmodified);
+    group->adaptive.by_page = false;
     if (group->piecewise)
         prefetch_part(group);
     else

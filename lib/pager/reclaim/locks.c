@@ -22,8 +22,9 @@ void dm_locks_init(void)
 enum dm_tier dm_tier_of(unsigned kinds)
 {
     if (!dm_pager.budget.focused)
-        return kinds & DMEM_LOCK_SHARED_SOFT && !dm_focus_is_exclusive() ? DM_TIER_SOFT
-                                                                         : DM_TIER_PLAIN;
+        return kinds & DMEM_LOCK_SHARED_SOFT && (dm_pager.cooperation & DMEM_COOP_EXCLUSIVE) == 0
+                   ? DM_TIER_SOFT
+                   : DM_TIER_PLAIN;
     if (kinds & DM_SOFT_KINDS)
         return DM_TIER_SOFT;
     return kinds != 0 ? DM_TIER_RECENT : DM_TIER_PLAIN;

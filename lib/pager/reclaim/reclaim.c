@@ -2,7 +2,6 @@
 
 #include "pager/core/core.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/stages.h"
 #include "space/group.h"
 #include "space/residency.h"
 
@@ -153,6 +152,7 @@ static void demote(struct dm_unit *unit, enum dm_level level)
 
     if (unit->whole && !dm_group_fits(group, 0)) {
         dm_group_set_piecewise(group, true);
+        group->by_page = true;
         return;
     }
     group->pushed_out |= level == DM_LEVEL_OUT;
@@ -261,9 +261,25 @@ static bool trim_pools(void)
     return trimmed;
 }
 
-bool dm_reclaim_run(void)
+bool dm_reclaim_is_short(unsigned pools)
 {
     const struct dm_budget *budget = &dm_pager.budget;
+
+    for (unsigned pool = 0; pool < DM_PAGED_POOLS; pool++) {
+        if (pools & 1U << pool && committed(1U << pool) > dm_budget_warm(budget->pool_max[pool]))
+            return true;
+    }
+    return committed(DM_ALL_POOLS) > dm_budget_warm(dm_budget_limit(budget));
+}
+
+bool dm_reclaim_run(void)
+{
+    struct dm_budget *budget = &dm_pager.budget;
+
+    budget->ram_store = dm_store_ram();
+    dm_store_limit_ram(
+        dm_min(budget->ceilings[DM_CEILING_USER], budget->ceilings[DM_CEILING_DAEMON]) / 2);
+
     size_t limit = dm_budget_limit(budget);
     bool busy = dm_cache_share_run();
 
@@ -319,7 +335,8 @@ static bool cools_in_time(const struct dm_unit *unit)
     size_t extents = 0;
 
     DM_UNIT_EACH(member, unit) {
-        if (member->extent->residency == DM_TO_COOL && ++extents > COOLING_EXTENTS)
+        if (dm_extent_sum(member->extent, DM_TO_COOL, DM_TO_COOL) != 0 &&
+            ++extents > COOLING_EXTENTS)
             return false;
     }
     return true;

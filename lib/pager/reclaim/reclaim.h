@@ -4,6 +4,7 @@
 
 #include "base/common.h"
 #include "base/error.h"
+#include "pager/core/core.h"
 #include "space/space.h"
 
 #include <directmemory/residency.h>
@@ -14,6 +15,12 @@
 /* Keeping within the working set and the pools. */
 
 void dm_reclaim_init(void);
+
+/* Chooses what cools and what leaves. */
+bool dm_reclaim_run(void);
+
+/* Whether anything is cooling, or soon will be, for lack of room in any of the pools. */
+bool dm_reclaim_is_short(unsigned pools);
 
 /* More memory is on its way in. Only then does anything cool, so a steady program is left alone. */
 void dm_reclaim_note_growth(void);
@@ -82,21 +89,28 @@ dmem_stats dm_cache_share_stats(void);
 
 /* Deciding what an access or a call brings in, and when it is in. */
 
-/* An access to one extent, by a fault or on behalf of one. Start it zeroed. */
+/* An access, by a fault or on behalf of one. Set its first three fields, and zero the rest. */
 struct dm_demand {
+    uintptr_t address;
     uint32_t thread; /* that will need time to run afterwards, or 0 */
+    bool write;
     bool shaped, started;
+    bool batch; /* it waits for all that its groups have asked for */
     uint64_t started_at, cool_by;
     struct dm_wait wait;
 };
 
 void dm_demand_init(void);
 
+/* In each turn: before the tasks take their steps, and starting prefetches after them. */
+void dm_demand_begin_pass(void);
+bool dm_prefetch_run(void);
+
 /* Loads every group that has the extent. Returns true once they are in, or cannot be. */
 bool dm_demand_step(struct dm_demand *demand, struct dm_extent *extent);
 
-/* Whether a thread that touches the extent has to wait for a load that is under way. */
-bool dm_is_arriving(const struct dm_extent *extent);
+/* Whether a thread that touches the address has to wait for a load that is under way. */
+bool dm_is_arriving(const struct dm_extent *extent, uintptr_t address);
 
 /* Counts a reference, and makes the extent's resident groups the most recently used. */
 void dm_note_access(struct dm_extent *extent);
@@ -110,14 +124,57 @@ bool dm_group_fits(const struct dm_group *group, size_t extra);
  */
 bool dm_demand_admit(size_t bytes);
 
-/* Uses a unit and asks for its missing extents, and with `untouched` for those too. */
+/* Uses a unit and asks for its missing pages; with `untouched` also for the others, in RAM. */
 void dm_unit_load(struct dm_unit *unit, enum dm_urgency urgency, bool untouched);
 
+/* The same with `untouched`, but those get the shared zero page. */
+void dm_unit_map_all(struct dm_unit *unit);
 /* The same for the units of one extent, and of those only the extent itself. */
 void dm_extent_load(struct dm_extent *extent, enum dm_urgency urgency);
 
 /* Queues a group to be loaded in the background. */
 void dm_prefetch(struct dm_group *group);
+
+/* ---- paging.c ---- */
+
+/* Groups that are paged by page: adaptive ones, and those that are larger than their room. */
+
+static inline bool dm_group_is_adaptive(const struct dm_group *group)
+{
+    return ((group->flags & DMEM_GROUP_ADAPTIVE) != 0 || dm_pager.settings.adaptive) &&
+           !group->internal && group->unit.tier == DM_TIER_PLAIN;
+}
+
+/* Whether all its groups are. */
+bool dm_extent_is_by_page(const struct dm_extent *extent);
+
+/* Notes that an adaptive group is touched while it has no RAM. Returns false if it has some. */
+bool dm_paging_begin_stay(struct dm_group *group);
+void dm_paging_end_stay(struct dm_group *group);
+/* After the first fault of a stay has asked for the whole group: leaves a few pages out. */
+void dm_paging_probe(struct dm_group *group, uintptr_t touched);
+
+/* What a fault on a missing page of such an extent is to bring. */
+struct dm_fault_plan {
+    struct dm_bitmap pages;
+    bool in_order; /* it continues a long run, which is worth reading ahead of */
+    bool rest;     /* all that its groups miss */
+};
+
+struct dm_fault_plan dm_paging_plan(struct dm_extent *extent, uintptr_t address);
+
+/* What the first touch of an empty page maps, in any group. Sets the extent's `fill`. */
+struct dm_bitmap dm_paging_first_touch(struct dm_extent *extent, uintptr_t address, bool write);
+
+/* ---- idle.c ---- */
+
+/* Idle time-outs. */
+bool dm_idle_run(void);
+/* Whether the process used next to no processor time while they last ran. */
+bool dm_process_is_quiet(void);
+
+/* Makes active again what was touched while it cooled. */
+bool dm_activate_run(void);
 
 /* ---- locks.c ---- */
 

@@ -1,7 +1,7 @@
 /* The invariants of the records, asserted in the checked build. */
 #include "os/sys.h"
 #include "pager/core/core.h"
-#include "pager/stages.h"
+#include "pager/run/run.h"
 #include "space/block.h"
 #include "space/group.h"
 #include "space/holds.h"
@@ -18,34 +18,48 @@ struct sums {
 static void check_image(const struct dm_extent *extent)
 {
     const struct dm_image *image = extent->image;
+    struct dm_bitmap stored =
+        dm_bitmap_slice(dm_copy_pages(image->copy), extent->image_page, DM_WINDOW_PAGES);
 
-    DM_ASSERT(extent->image_offset + dm_extent_size(extent) <= image->size);
-    if (extent->place == DM_PRESENT) {
-        DM_ASSERT(dm_image_is_sole(extent) && image->ram.frame == NULL);
-        DM_ASSERT(!dm_image_in_transfer(image) && !image->from_source);
-    } else if (image->ram.frame == NULL) {
-        /* No byte is lost: what is in no RAM has been written, and its write has succeeded. */
-        DM_ASSERT(image->slot.file != NULL && (image->dirt == DM_CLEAN || image->from_source));
-        DM_ASSERT(!extent->unflushed);
-    }
+    DM_ASSERT(extent->image_page * dm_page() + dm_extent_size(extent) <= image->size);
+    /* No byte is lost: what is missing is in RAM, or has been written with success. */
+    DM_ASSERT(image->from_source ||
+              !dm_bitmap_any(dm_bitmap_minus(extent->missing,
+                                             dm_bitmap_or(stored, dm_extent_isolated(extent)))));
+    if (dm_image_in_transfer(image))
+        return;
+    DM_ASSERT(dm_extent_size(extent) == image->size);
+    DM_ASSERT(image->isolated == NULL ||
+              !dm_bitmap_any(dm_bitmap_minus(image->isolated->pages, extent->missing)));
+    DM_ASSERT(image->staged == NULL || extent->urgency != DM_UNWANTED);
+    DM_ASSERT(
+        !dm_bitmap_any(dm_bitmap_minus(stored, dm_bitmap_or(extent->mapped, extent->missing))));
 }
 
 static void check_place(const struct dm_extent *extent)
 {
+    struct dm_bitmap any =
+        dm_bitmap_or(dm_bitmap_or(extent->mapped, extent->missing), extent->wanted);
+
     DM_ASSERT(extent->node.start % dm_page() == 0 && extent->node.end % dm_page() == 0);
+    DM_ASSERT(!dm_bitmap_any(dm_bitmap_minus(any, dm_extent_all(extent))));
+    DM_ASSERT(!dm_bitmap_any(dm_bitmap_and(extent->mapped, extent->missing)));
+    DM_ASSERT(dm_bitmap_any(extent->mapped) == dm_extent_has_mapped(extent));
+    DM_ASSERT(dm_bitmap_any(extent->wanted) == (extent->urgency != DM_UNWANTED));
+    DM_ASSERT(dm_extent_has_mapped(extent) || extent->removals == 0);
     if (extent->place == DM_ABSENT) {
-        DM_ASSERT(extent->image == NULL && !extent->unflushed && extent->removals == 0);
+        DM_ASSERT((extent->image == NULL || dm_extent_in_transfer(extent)) && !extent->unflushed);
         return;
     }
     DM_ASSERT(extent->node.start / DM_WINDOW == (extent->node.end - 1) / DM_WINDOW);
-    DM_ASSERT(extent->place == DM_PRESENT || (extent->image != NULL && extent->removals == 0));
+    DM_ASSERT(extent->place == DM_PRESENT || extent->image != NULL);
+    /* A source's pages travel together. */
+    DM_ASSERT(extent->source == NULL ||
+              dm_bitmap_count(extent->mapped) + dm_bitmap_count(extent->missing) ==
+                  dm_extent_pages(extent));
+    DM_ASSERT(extent->source == NULL || extent->place != DM_PARTIAL);
     if (extent->image != NULL)
         check_image(extent);
-    if (extent->place != DM_PRESENT || !dm_extent_uses_store(extent))
-        return;
-    /* No write goes unseen: what is not known to be dirty has a slot, and is protected. */
-    DM_ASSERT(extent->dirt == DM_DIRTY || extent->image != NULL);
-    DM_ASSERT(extent->dirt != DM_CLEAN || extent->write_protected);
 }
 
 static void check_keepers(const struct dm_extent *extent)
@@ -69,12 +83,11 @@ static void check_extent(const struct dm_extent *extent, struct sums *sums)
     DM_ASSERT(extent->residency == dm_extent_residency(extent));
     DM_ASSERT(extent->queue == DM_QUEUE_WORKER || extent->queue == dm_extent_queue(extent));
     DM_ASSERT((extent->queue == DM_QUEUE_NONE) == dm_list_empty(&extent->work));
-    sums->bytes[extent->pool][extent->residency] += dm_extent_size(extent);
-    if (extent->place == DM_PRESENT)
-        sums->ram[extent->pool] += dm_extent_size(extent);
-    if (extent->place == DM_AWAY && extent->image->ram.frame != NULL &&
-        extent->image->extents.next == &extent->sibling)
-        sums->ram[extent->pool] += extent->image->size;
+    for (unsigned residency = DM_UNTOUCHED; residency < DM_RESIDENCIES; residency++)
+        sums->bytes[extent->pool][residency] += dm_extent_sum(extent, residency, residency);
+    DM_ASSERT(extent->counted.mapped == dm_bitmap_count(extent->mapped));
+    sums->ram[extent->pool] +=
+        dm_bitmap_count(dm_bitmap_or(extent->mapped, dm_extent_isolated(extent))) * dm_page();
 }
 
 static void check_group(struct dm_group *group)
@@ -85,7 +98,8 @@ static void check_group(struct dm_group *group)
         DM_ASSERT(member->group == group);
         DM_ASSERT(group->internal ||
                   dm_block_next(group, NULL, dm_point(member->extent->node.start)) != NULL);
-        bytes[member->extent->residency] += dm_extent_size(member->extent);
+        for (unsigned residency = DM_UNTOUCHED; residency < DM_RESIDENCIES; residency++)
+            bytes[residency] += dm_extent_sum(member->extent, residency, residency);
     }
     DM_ASSERT(memcmp(bytes, group->bytes, sizeof bytes) == 0);
     DM_UNITS_EACH(unit, group)

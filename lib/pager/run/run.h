@@ -12,23 +12,35 @@
 
 void dm_timers_init(void);
 
-/* Takes an extent out of its queue for a millisecond. It still counts as on its way. */
-void dm_defer(struct dm_extent *extent);
+bool dm_timers_run(void);
 
-/* It could not leave RAM, for the reason `code`. It is tried again after a while. */
-void dm_retry_later(struct dm_extent *extent, int code);
+/* ---- loop.c ---- */
+
+/* The bodies of the two threads that take turns. The second returns when threads are wanted. */
+void dm_loop_serve_faults(void *unused);
+void dm_loop_serve_calls(uint64_t until);
+
+/* ---- check.c ---- */
+
+/* Asserts the invariants, as often as that leaves time for work. */
+void dm_check_now_and_then(void);
 
 /* ---- start.c ---- */
 
 /* Starting the pager's threads. */
 
-/* Resets what belongs to one process, and not to its records. It leaves the pager's lock taken. */
-void dm_process_init(void);
+void dm_open_ring(void);
 
-/*
- * Starts the two threads that take turns, with descriptors of their own. In a forked child they
- * keep the userfaultfd and the files that are open, and start the other threads later.
- */
-dmem_result dm_threads_start(bool child, struct dm_error *error);
+/* ---- threads.c ---- */
+
+void dm_threads_init(void);
+/* Those that every eviction needs, before the fault thread runs. Not in a forked child. */
+int dm_threads_start_first(void);
+/* The body of the call thread, which starts the others as they are wanted. */
+void dm_threads_serve_calls(bool child);
+void dm_threads_stop_monitor(void);
+
+/* Whether work waits for threads that have not been started yet. */
+bool dm_threads_are_wanted(void);
 
 #endif

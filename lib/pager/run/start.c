@@ -1,6 +1,5 @@
 #include "pager/run/run.h"
 
-#include "os/aide.h"
 #include "os/descriptors.h"
 #include "os/hugepages.h"
 #include "os/io.h"
@@ -17,7 +16,6 @@
 #include "pager/fork/fork.h"
 #include "pager/io/io.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/stages.h"
 #include "pager/uffd/uffd.h"
 #include "space/residency.h"
 
@@ -26,52 +24,15 @@
 
 #define ALL_FEATURES (2U * DMEM_CAP_MAP_QUERY - 1)
 
-/* A child that has not called exec by then will probably stay. */
-#define CREW_DELAY (20 * DM_MILLISECOND)
-#define CREW_RETRY (100 * DM_MILLISECOND)
-
 static struct {
-    struct dm_thread calls, faults, monitor;
+    struct dm_thread calls, faults;
     bool child;
     _Atomic uint32_t booted;
     dmem_result result;
     struct dm_error *error;
-    uint64_t crew_failed;
 } threads;
 
-static void run_monitor(void *unused)
-{
-    (void)unused;
-    dm_pager.settings.monitor(&dm_pager.settings, dm_pager.monitor_bell);
-}
-
-/* It calls malloc, which may fault, so it must not have the lock while faults can come. */
-static int start_crew(void)
-{
-    int result = dm_io_start_threads(dm_io_ring_fd() >= 0 ? 2 : DM_WORKERS_MAX);
-
-    if (result == 0)
-        result = dm_workers_start(&dm_pager.blocking, "dmem-work", 2);
-    if (result == 0)
-        result = dm_remap_start();
-    if (result == 0)
-        result = dm_aide_start();
-    if (result == 0 && dm_pager.settings.monitor != NULL && threads.monitor.stack == NULL)
-        result = dm_thread_start(&threads.monitor, "dmem-link", run_monitor, NULL);
-    atomic_store(&dm_pager.threads_ready, result == 0);
-    return result;
-}
-
-bool dm_threads_are_wanted(void)
-{
-    return !atomic_load(&dm_pager.threads_ready) &&
-           dm_space.now > threads.crew_failed + CREW_RETRY &&
-           (dm_queue_first(DM_QUEUE_ISOLATE_OUT) != NULL ||
-            dm_queue_first(DM_QUEUE_ISOLATE_COOL) != NULL || dm_work_count() != 0 ||
-            dm_pager.wants_monitor);
-}
-
-static void open_ring(void)
+void dm_open_ring(void)
 {
     if (dm_has(DMEM_CAP_IO_URING) && dm_io_open_ring() < 0)
         dm_pager.features &= ~(unsigned)DMEM_CAP_IO_URING;
@@ -110,7 +71,7 @@ static dmem_result probe(struct dm_error *error)
         dm_pager.features &= ~(unsigned)DMEM_CAP_MAP_QUERY;
     if (!dm_frames_start(dm_has(DMEM_CAP_HUGE_PAGES)))
         return no_address_space(error);
-    open_ring();
+    dm_open_ring();
     return DMEM_OK;
 }
 
@@ -156,7 +117,6 @@ static dmem_result boot(struct dm_error *error)
         result = open_bell(&dm_pager.monitor_bell);
     dm_remap_init();
     dm_io_init(dm_pager.bell);
-    dm_aide_init(dm_pager.bell);
     dm_workers_init(&dm_pager.blocking, dm_pager.bell);
 
     dmem_result probed = result == 0 && !threads.child ? probe(error) : DMEM_OK;
@@ -165,7 +125,7 @@ static dmem_result boot(struct dm_error *error)
     if (probed != DMEM_OK)
         return probed;
     if (result == 0 && !threads.child)
-        result = start_crew();
+        result = dm_threads_start_first();
     if (result == 0)
         result = dm_thread_start(&threads.faults, "dmem-fault", dm_loop_serve_faults, NULL);
     if (result == 0)
@@ -174,43 +134,12 @@ static dmem_result boot(struct dm_error *error)
                    dm_errno_text(result));
 }
 
-/* Serves calls until `time`, and on through any fork, whose end this thread has to bring about. */
-static void begin_hiring(uint64_t time)
-{
-    for (dm_loop_serve_calls(time);; dm_loop_serve_calls(dm_now() + DM_MILLISECOND)) {
-        dm_loop_lock();
-        dm_pager.spawning = dm_pager.stopping || !atomic_load(&dm_pager.frozen);
-        dm_loop_unlock();
-        if (dm_pager.spawning)
-            return;
-        dm_sleep(100 * DM_MICROSECOND);
-    }
-}
-
-static void complete_child(void)
-{
-    begin_hiring(dm_now() + CREW_DELAY);
-    dm_loop_lock();
-    open_ring();
-    dm_loop_unlock();
-    dm_recorder_start_in_child();
-    while (!dm_pager.stopping && start_crew() < 0) {
-        dm_pager.spawning = false;
-        threads.crew_failed = dm_now();
-        begin_hiring(threads.crew_failed + CREW_RETRY);
-    }
-    dm_pager.spawning = false;
-    dm_ring_bell(dm_pager.bell);
-}
-
 /* All descriptors close with the last of the threads. */
 static void end_threads(void)
 {
-    dm_ring_bell(dm_pager.monitor_bell);
-    dm_thread_join(&threads.monitor);
+    dm_threads_stop_monitor();
     dm_thread_join(&threads.faults);
     dm_remap_stop();
-    dm_aide_stop();
     dm_workers_stop(&dm_pager.blocking);
     dm_io_stop();
     dm_recorder_stop();
@@ -225,10 +154,8 @@ static void run_calls(void *unused)
     dm_pager.stopping = result != DMEM_OK;
     atomic_store(&threads.booted, 1);
     dm_futex_wake(&threads.booted, 1);
-    if (result == DMEM_OK && threads.child)
-        complete_child();
     if (result == DMEM_OK)
-        dm_loop_serve_calls(DM_NEVER);
+        dm_threads_serve_calls(threads.child);
     end_threads();
     if (result == DMEM_OK) {
         dm_origins_stop();
@@ -240,18 +167,18 @@ static void run_calls(void *unused)
     }
 }
 
-void dm_process_init(void)
+/* Resets what belongs to one process, and not to its records. It leaves the pager's lock taken. */
+static void reset_process(void)
 {
     dm_thread_forget(&threads.calls);
     dm_thread_forget(&threads.faults);
-    dm_thread_forget(&threads.monitor);
+    dm_threads_init();
     dm_pager.bell = dm_pager.monitor_bell = -1;
     dm_pager.freezing = NULL;
     dm_pager.alarm = SIZE_MAX;
     dm_pager.wants_monitor = false;
     dm_pager.spawning = false;
     dm_threads_after_fork();
-    atomic_store(&dm_pager.threads_ready, 0);
     atomic_store(&dm_pager.thaw, false);
     dm_uffd_forget();
     dm_pagemap_forget();
@@ -263,7 +190,11 @@ void dm_process_init(void)
     dm_loop_init();
 }
 
-dmem_result dm_threads_start(bool child, struct dm_error *error)
+/*
+ * Starts the two threads that take turns, with descriptors of their own. In a forked child they
+ * keep the userfaultfd and the files that are open, and start the other threads later.
+ */
+static dmem_result start_threads(bool child, struct dm_error *error)
 {
     threads.child = child;
     threads.error = error;
@@ -281,12 +212,14 @@ dmem_result dm_threads_start(bool child, struct dm_error *error)
 
 static void init_records(void)
 {
+    static const struct dm_inbox_handlers handlers = {dm_fault_begin, dm_event_record,
+                                                      dm_events_in_doubt, dm_events_all_in};
     dm_space_init(dm_pager.settings.eviction);
     dm_files_init();
-    dm_store_init(dm_pager.settings.store_dir);
+    dm_store_init(dm_pager.settings.store_dir, &dm_pager.settings.store);
     dm_frames_init();
     dm_checksum_init();
-    dm_inbox_init();
+    dm_inbox_init(&handlers);
     dm_events_init();
     dm_faults_init();
     dm_demand_init();
@@ -326,10 +259,12 @@ dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *
     dm_budget_init(&dm_pager.budget, settings->working_set, settings->max_memory,
                    settings->cache_size);
     dm_anchors_init(settings->store_dir[0] != '\0' ? settings->store_dir : "/var/tmp");
-    dm_process_init();
+    dm_pager.reset_process = reset_process;
+    dm_pager.start_threads = start_threads;
+    reset_process();
     init_records();
     if (dm_records_reserve(0) && dm_install_init() && dm_frozen_init())
-        result = dm_threads_start(false, error);
+        result = start_threads(false, error);
     else
         result = no_address_space(error);
     dm_loop_unlock();
@@ -342,10 +277,7 @@ dmem_result dm_pager_start(const struct dm_settings *settings, struct dm_error *
 static bool step_stop(struct dm_task *task)
 {
     (void)task;
-    dm_pager.stopping = dm_pagein_in_flight() + dm_transfers_in_flight(true, true).count +
-                                dm_transfers_in_flight(true, false).count + dm_work_count() ==
-                            0 &&
-                        !dm_store_is_tidying();
+    dm_pager.stopping = dm_transfers_count() + dm_work_count() == 0 && !dm_store_is_busy();
     if (dm_pager.stopping)
         dm_nudge();
     return dm_pager.stopping;

@@ -2,8 +2,6 @@
 
 #include "os/records.h"
 #include "pager/core/core.h"
-#include "pager/fault/fault.h"
-#include "pager/stages.h"
 
 #define MESSAGES_A_TURN 64
 
@@ -13,16 +11,18 @@ struct kept {
 };
 
 static struct dm_list events;
+static const struct dm_inbox_handlers *handlers;
 
-void dm_inbox_init(void)
+void dm_inbox_init(const struct dm_inbox_handlers *given)
 {
+    handlers = given;
     dm_list_init(&events);
 }
 
 void dm_inbox_keep(const struct dm_message *message)
 {
     if (message->kind == DM_MESSAGE_MISSING || message->kind == DM_MESSAGE_PROTECTED) {
-        dm_fault_begin(message);
+        handlers->fault(message);
         return;
     }
     struct kept *kept = DM_NEW(struct kept);
@@ -46,7 +46,7 @@ bool dm_inbox_record(void)
     bool any = !dm_list_empty(&events);
 
     DM_LIST_EACH(kept, &events, struct kept, link) {
-        dm_event_record(&kept->event);
+        handlers->event(&kept->event);
         dm_list_unlink(&kept->link);
         DM_DELETE(kept);
     }
@@ -60,7 +60,7 @@ bool dm_inbox_is_calm(void)
         dm_wake_after_mmap_change();
         return false;
     }
-    dm_events_all_in();
+    handlers->all_in();
     return true;
 }
 
@@ -74,7 +74,7 @@ bool dm_inbox_read(void)
         (void)dm_inbox_record();
         any = true;
     }
-    if (dm_events_in_doubt())
+    if (handlers->in_doubt())
         (void)dm_inbox_is_calm();
     return any;
 }

@@ -2,7 +2,7 @@
  * Unlike UFFDIO_MOVE, mremap does not look at the guard. It is checked just before, and no event is
  * read until the move has happened, so a thread that is unmapping the range cannot go on to map it
  * again. Another thread can, in the microseconds between; then the pages are put back, here if they
- * are in no group, and by race.c if they are.
+ * are in no group, and by remap_race.c if they are.
  */
 #include "pager/uffd/uffd.h"
 
@@ -104,7 +104,7 @@ static bool await_move(struct dm_range target, struct dm_remap_race *race)
 
 /*
  * There is no way on without these, and nothing but a lack of memory makes them fail. Writable is
- * only better (see save.c), and RLIMIT_DATA may not allow it.
+ * only better (see store/put.c), and RLIMIT_DATA may not allow it.
  */
 static void make_ordinary(struct dm_range pages)
 {
@@ -162,7 +162,7 @@ static bool is_cut_out(struct dm_range window)
 
 bool dm_remap_page_table(struct dm_range window)
 {
-    if (!atomic_load(&dm_pager.threads_ready) || is_cut_out(window))
+    if (dm_need_threads(DM_THREAD_REMAP) < 0 || is_cut_out(window))
         return false;
 
     struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, DM_WINDOW);

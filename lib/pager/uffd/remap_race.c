@@ -6,6 +6,7 @@
 #include "pager/core/core.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"
+#include "space/image.h"
 
 #define EVENT_WAIT (250 * DM_MILLISECOND)
 
@@ -70,15 +71,23 @@ static bool give_run(struct dm_range run, struct dm_ram taken, size_t offset)
     bool any = false;
 
     dm_space_cut(run);
-    DM_TREE_EACH(extent, &dm_space.extents, run, struct dm_extent) {
+    for (struct dm_range rest = run; rest.start < rest.end;) {
+        struct dm_extent *extent = dm_tree_next(&dm_space.extents, NULL, rest);
+
+        if (extent == NULL)
+            break;
+        if (extent->place == DM_PARTIAL)
+            (void)dm_extent_split_at_run(extent, extent->missing);
+        rest.start = extent->node.end;
         if (extent->place != DM_PRESENT)
             continue;
+        dm_image_leave(extent);
         dm_extent_mark_dirty(extent);
-        extent->removals = 0;
         extent->lock_tried = extent->mlocked = false;
-        extent->urgency = DM_URGENT;
-        dm_extent_depart(extent, dm_ram_part(taken, offset + (extent->node.start - run.start)),
-                         dm_extent_size(extent));
+        dm_extent_note_isolated(extent,
+                                dm_ram_part(taken, offset + (extent->node.start - run.start)),
+                                dm_extent_size(extent));
+        (void)dm_extent_want(extent, extent->missing, DM_URGENT);
         any = true;
     }
     return any;

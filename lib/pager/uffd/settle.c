@@ -91,9 +91,8 @@ static void advance_grace(void)
 
 static void make_absent(struct dm_extent *extent)
 {
-    dm_extent_forget_bytes(extent);
     extent->maybe_mapped = true; /* a survey that is not sure misses pages in swap */
-    dm_extent_changed(extent);
+    dm_extent_forget_bytes(extent);
 }
 
 /* The guard does not cover mincore, so it may have seen what is not on record yet. */
@@ -152,17 +151,24 @@ bool dm_settle_sources(struct dm_range pages)
 /* A hole that went unnoticed would be evicted as zeros, and not come back from its source. */
 static bool settle(struct dm_extent *extent)
 {
-    bool has_source = extent->source != NULL;
     struct dm_survey survey;
 
-    if (has_source && !survey_on_record(&survey, extent))
+    if (extent->source != NULL && !survey_on_record(&survey, extent))
         return false;
     extent->removals = 0;
-    dm_extent_changed(extent);
-    if (has_source)
+    if (extent->source != NULL) {
+        dm_extent_changed(extent);
         drop_holes(&survey, removed_pages(extent));
-    else if (dm_pages_mapped_end(dm_extent_range(extent)) == 0)
-        make_absent(extent);
+        return true;
+    }
+
+    /* Isolating finds what is there, so only the counts depend on this. */
+    struct dm_bitmap removed =
+        dm_bitmap_range(extent->removed_start / dm_page(), extent->removed_end / dm_page());
+    bool seen = dm_survey_take(&survey, dm_extent_range(extent)) == 0;
+    struct dm_bitmap gone = dm_bitmap_minus(removed, seen ? dm_survey_pages(&survey) : removed);
+
+    dm_extent_set_pages(extent, dm_bitmap_minus(extent->mapped, gone), extent->missing);
     return true;
 }
 

@@ -10,7 +10,17 @@
 
 /* Reading the kernel's messages. */
 
-void dm_inbox_init(void);
+struct dm_inbox_handlers {
+    void (*fault)(const struct dm_message *message);
+    void (*event)(const struct dm_message *message);
+    bool (*in_doubt)(void); /* whether it would help to know that no event is due */
+    void (*all_in)(void);   /* none is */
+};
+
+void dm_inbox_init(const struct dm_inbox_handlers *given);
+
+/* Turns the kernel's messages into faults, and into changes of the records. */
+bool dm_inbox_read(void);
 
 /* Takes a message in without changing any record: a fault becomes a task, an event is kept. */
 void dm_inbox_keep(const struct dm_message *message);

@@ -1,4 +1,11 @@
-#include "store/store.h"
+/*
+ * The store's file, which has no name, and which parts of it are in use.
+ *
+ * A forked child goes on reading its ancestors' files and writes to one of its own. So what was in
+ * use at a fork is neither overwritten nor reused while a descendant may read it.
+ */
+#include "store/runs.h"
+#include "store/slot.h"
 
 #include "base/tree.h"
 #include "os/io.h"
@@ -32,7 +39,7 @@ struct generation {
 
 struct parked_slot {
     struct dm_list link;
-    struct dm_slot slot;
+    struct dm_place place;
     size_t size;
 };
 
@@ -45,6 +52,8 @@ static struct {
     struct dm_tree holes; /* unused, and taking none */
     uint64_t end;         /* of what has been given out */
     uint64_t file_size;
+    size_t free_bytes, taken; /* the sum of `free`, and of all that is no hole */
+    unsigned features;
     size_t disk_room; /* may be taken before the disk is asked again */
 
     uint64_t epoch;
@@ -53,8 +62,10 @@ static struct {
 
     uint64_t tidy_at;
     bool tidying, cutting;
+    bool pressed; /* the free runs are in the way of DMEM_DISK_STORE */
     struct dm_job tidy_job;
     struct dm_range tidy_range;
+    size_t tidy_bytes; /* of it, those that took room */
 } store;
 
 static void reset(void)
@@ -65,7 +76,7 @@ static void reset(void)
     dm_list_init(&store.generations);
 }
 
-void dm_store_init(const char *folder)
+void dm_disk_init(const char *folder)
 {
     dm_folders_list(&folders, folder);
     reset();
@@ -73,7 +84,8 @@ void dm_store_init(const char *folder)
 
 dmem_result dm_store_open(unsigned *features, struct dm_error *error)
 {
-    if (store.file != NULL)
+    store.features = *features;
+    if (store.file != NULL || dm_store_settings.no_disk)
         return DMEM_OK;
     int fd = dm_folders_create(&folders, &store.folder, features, error);
     if (fd < 0)
@@ -87,50 +99,11 @@ const char *dm_store_folder(void)
     return store.folder >= 0 ? folders.paths[store.folder] : "";
 }
 
-static void add_run(struct dm_tree *runs, struct dm_range run)
-{
-    struct dm_range touching = {dm_less(run.start, 1), run.end + 1};
-
-    for (struct dm_node *node; (node = dm_tree_next(runs, NULL, touching)) != NULL;) {
-        run = (struct dm_range){dm_min(run.start, node->start), dm_max(run.end, node->end)};
-        dm_tree_remove(runs, node);
-        DM_DELETE(node);
-    }
-    dm_tree_insert(runs, DM_NEW(struct dm_node), run);
-}
-
-static uint64_t take_from(struct dm_tree *runs, struct dm_node *node, size_t size)
-{
-    uint64_t start = node->start;
-
-    if (dm_node_size(node) > size) {
-        dm_tree_move(runs, node, (struct dm_range){start + size, node->end});
-    } else {
-        dm_tree_remove(runs, node);
-        DM_DELETE(node);
-    }
-    return start;
-}
-
-static void clear_runs(struct dm_tree *runs)
-{
-    while (runs->root != NULL)
-        (void)take_from(runs, runs->root, SIZE_MAX);
-}
-
 static struct generation *newest_generation(void)
 {
     if (dm_list_empty(&store.generations))
         return NULL;
     return DM_OWNER(store.generations.prev, struct generation, link);
-}
-
-bool dm_slot_can_overwrite(const struct dm_slot *slot)
-{
-    const struct generation *newest = newest_generation();
-
-    return slot->file != NULL && slot->file == store.file &&
-           (newest == NULL || newest->epoch < slot->epoch);
 }
 
 static void tidy_later(void)
@@ -142,33 +115,34 @@ static void tidy_later(void)
 /* `keeper` is the newest generation that was forked before the slot was given up. */
 static void free_or_park(struct parked_slot *parked, struct generation *keeper)
 {
-    if (keeper != NULL && keeper->epoch >= parked->slot.epoch) {
+    if (keeper != NULL && keeper->epoch >= parked->place.epoch) {
         dm_list_put_last(&keeper->limbo, &parked->link);
     } else {
-        uint64_t offset = parked->slot.offset;
-        add_run(&store.free, (struct dm_range){offset, offset + parked->size});
+        uint64_t offset = parked->place.offset;
+
+        store.free_bytes += parked->size;
+        dm_runs_add(&store.free, (struct dm_range){offset, offset + parked->size});
         dm_list_unlink(&parked->link);
         DM_DELETE(parked);
     }
     tidy_later();
 }
 
-void dm_slot_release(struct dm_slot *slot, size_t size)
+bool dm_disk_is_ours(struct dm_place place)
 {
-    if (slot->file != NULL && slot->file == store.file && size != 0) {
+    return place.file == store.file;
+}
+
+void dm_disk_give(struct dm_place place, size_t size)
+{
+    if (dm_disk_is_ours(place) && size != 0) {
         struct parked_slot *parked = DM_NEW(struct parked_slot);
-        *parked = (struct parked_slot){.slot = *slot, .size = size};
+
+        *parked = (struct parked_slot){.place = place, .size = size};
         dm_list_init(&parked->link);
         free_or_park(parked, newest_generation());
     }
-    dm_file_release(slot->file);
-    slot->file = NULL;
-}
-
-struct dm_slot dm_slot_part(const struct dm_slot *run, size_t offset)
-{
-    run->file->users++;
-    return (struct dm_slot){run->file, run->offset + offset, run->epoch};
+    dm_file_release(place.file);
 }
 
 static void end_generation(struct generation *generation)
@@ -199,6 +173,18 @@ static bool bury_generations(void)
     return waiting;
 }
 
+static bool was_taken_before_a_fork(struct dm_place place)
+{
+    return newest_generation() != NULL && newest_generation()->epoch >= place.epoch;
+}
+
+bool dm_disk_is_frozen(struct dm_place place)
+{
+    if (was_taken_before_a_fork(place))
+        (void)bury_generations();
+    return was_taken_before_a_fork(place);
+}
+
 static long claim_disk(size_t size)
 {
     struct statfs disk = {0};
@@ -207,7 +193,7 @@ static long claim_disk(size_t size)
         long result = dm_sys(fstatfs, store.file->fd, &disk);
         if (result < 0)
             return result;
-        size_t unit = (size_t)disk.f_bsize;
+        size_t unit = (size_t)(disk.f_frsize != 0 ? disk.f_frsize : disk.f_bsize);
         size_t room =
             dm_less(disk.f_bavail * unit, dm_min(disk.f_blocks * unit / 20, DISK_RESERVE));
         /* Some file systems do not tell their size. */
@@ -219,39 +205,64 @@ static long claim_disk(size_t size)
     return 0;
 }
 
+/* Free runs count until they have been punched out. */
+static long check_limit(size_t size)
+{
+    size_t limit = dm_store_settings.disk_size;
+
+    if (limit == 0 || store.taken + size <= limit)
+        return 0;
+    (void)bury_generations();
+    store.pressed = store.taken - store.free_bytes + size <= limit;
+    return store.pressed ? -EAGAIN : -EDQUOT;
+}
+
 static long take_new(size_t size, uint64_t *offset)
 {
     struct dm_node *hole = dm_tree_fit(&store.holes, size);
-    long result = hole == NULL && store.cutting ? -EAGAIN : claim_disk(size);
+    long result = hole == NULL && store.cutting ? -EAGAIN : check_limit(size);
 
+    if (result == 0)
+        result = claim_disk(size);
     if (result < 0)
         return result;
+    store.taken += size;
     if (hole != NULL) {
-        *offset = take_from(&store.holes, hole, size);
+        *offset = dm_runs_take(&store.holes, hole, size);
         return 0;
     }
     *offset = store.end;
     store.end += size;
     if (store.end > store.file_size) {
         store.file_size = dm_round_up(store.end, GROWTH);
+        if (dm_store_settings.disk_size != 0)
+            store.file_size =
+                dm_max(store.end, dm_min(store.file_size, dm_store_settings.disk_size));
         (void)dm_sys(ftruncate, store.file->fd, store.file_size);
     }
     return 0;
 }
 
-long dm_store_take(size_t size, struct dm_slot *slot)
+/* The lowest run that is large enough. A child opens its file only now. */
+long dm_disk_take(size_t size, struct dm_place *place)
 {
-    struct dm_slot run = {store.file, 0, store.epoch};
     struct dm_node *free = dm_tree_fit(&store.free, size);
-    long result = 0;
+    unsigned features = store.features;
+    struct dm_error error;
 
-    if (free != NULL)
-        run.offset = take_from(&store.free, free, size);
-    else
-        result = take_new(size, &run.offset);
-    if (result == 0)
-        *slot = dm_slot_part(&run, 0);
-    return result;
+    if (dm_store_open(&features, &error) != DMEM_OK)
+        return -ENOENT;
+    *place = (struct dm_place){store.file, 0, store.epoch};
+    if (free == NULL)
+        return take_new(size, &place->offset);
+    store.free_bytes -= size;
+    place->offset = dm_runs_take(&store.free, free, size);
+    return 0;
+}
+
+void dm_store_expect(unsigned features)
+{
+    store.features = features;
 }
 
 static void run_tidy(struct dm_job *job)
@@ -272,8 +283,10 @@ static void finish_tidy(struct dm_job *job)
     if (store.cutting)
         store.end = store.file_size = store.tidy_range.start;
     else
-        add_run(&store.holes, store.tidy_range);
-    store.tidying = store.cutting = false;
+        dm_runs_add(&store.holes, store.tidy_range);
+    store.taken -= store.tidy_bytes;
+    store.free_bytes -= store.tidy_bytes;
+    store.tidying = store.cutting = store.pressed = false;
 }
 
 /* Takes the unused end of the file, or else a free run, out of use. */
@@ -284,30 +297,36 @@ static bool choose_tidying(void)
     struct dm_node *node;
 
     *range = (struct dm_range){store.end, store.end};
+    store.tidy_bytes = 0;
     for (size_t misses = 0, i = 0; misses < 2 && range->start > 0; i ^= 1) {
         node = dm_tree_at(both[i], range->start - 1);
         misses = node == NULL ? misses + 1 : 0;
+        store.tidy_bytes += node != NULL && both[i] == &store.free ? dm_node_size(node) : 0;
         if (node != NULL)
-            range->start = take_from(both[i], node, SIZE_MAX);
+            range->start = dm_runs_take(both[i], node, SIZE_MAX);
     }
     store.cutting = range->start < range->end;
     if (store.cutting)
         return true;
     node = dm_tree_fit(&store.free, 256 * DM_KIB);
+    /* Small runs are not worth a call each, until they add up. */
+    if (node == NULL && (store.pressed || store.free_bytes > store.taken / 32))
+        node = dm_tree_fit(&store.free, 1);
     if (node == NULL)
         return false;
     /* Reads of the file wait while a hole is punched. */
     size_t size = dm_min(dm_node_size(node), GROWTH);
-    range->start = take_from(&store.free, node, size);
+    range->start = dm_runs_take(&store.free, node, size);
     range->end = range->start + size;
+    store.tidy_bytes = size;
     return true;
 }
 
-uint64_t dm_store_tidy(uint64_t now)
+uint64_t dm_disk_tidy(uint64_t now, bool unhurried)
 {
-    if (store.tidying)
+    if (store.tidying || !(unhurried || store.pressed))
         return DM_NEVER;
-    if (now < store.tidy_at)
+    if (now < store.tidy_at && !store.pressed)
         return store.tidy_at;
 
     bool waiting = bury_generations();
@@ -317,12 +336,13 @@ uint64_t dm_store_tidy(uint64_t now)
         dm_io_post(&store.tidy_job);
         return DM_NEVER;
     }
+    store.pressed = false;
     /* On the second, so that an idle process does not wake for this and for other timers. */
     store.tidy_at = waiting ? now - now % DM_SECOND + DM_SECOND : DM_NEVER;
     return store.tidy_at;
 }
 
-bool dm_store_is_tidying(void)
+bool dm_disk_is_tidying(void)
 {
     return store.tidying;
 }
@@ -348,27 +368,29 @@ static void forget_all(void)
 {
     DM_LIST_EACH(generation, &store.generations, struct generation, link)
         end_generation(generation);
-    clear_runs(&store.free);
-    clear_runs(&store.holes);
+    dm_runs_clear(&store.free);
+    dm_runs_clear(&store.holes);
     dm_file_release(store.file);
     reset();
 }
 
-void dm_store_after_fork(bool child)
+void dm_disk_after_fork(bool child)
 {
     if (child) {
         int folder = store.folder;
+        unsigned features = store.features;
         if (store.file != NULL)
             store.file->companion = store.token;
         forget_all();
         store.folder = folder;
+        store.features = features;
     } else {
         dm_file_release(store.token);
         store.token = NULL;
     }
 }
 
-void dm_store_close(void)
+void dm_disk_close(void)
 {
     DM_LIST_EACH(generation, &store.generations, struct generation, link)
         dm_close(&generation->watch);
