@@ -1,5 +1,6 @@
 /* The group allocator among threads, and across fork. */
 #include "os/sys.h"
+#include "support/disk.h"
 #include "support/paging.h"
 
 #include <criterion/criterion.h>

@@ -3,7 +3,6 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/calls/calls.h"
-#include "pager/filemap/filemap.h"
 #include "pager/io/io.h"
 #include "pager/reclaim/reclaim.h"
 #include "space/block.h"

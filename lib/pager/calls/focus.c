@@ -1,6 +1,5 @@
 #include "pager/calls/calls.h"
 
-#include "pager/filemap/filemap.h"
 #include "pager/reclaim/reclaim.h"
 #include "space/group.h"
 #include "space/residency.h"

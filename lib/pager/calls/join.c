@@ -4,7 +4,6 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/core/core.h"
-#include "pager/filemap/filemap.h"
 #include "pager/reclaim/reclaim.h"
 #include "pager/uffd/uffd.h"
 #include "space/block.h"

@@ -5,7 +5,6 @@
 #include "os/uffd.h"
 #include "pager/core/core.h"
 #include "pager/fault/fault.h"
-#include "pager/filemap/filemap.h"
 #include "pager/io/io.h"
 #include "pager/reclaim/reclaim.h"
 #include "pager/uffd/uffd.h"

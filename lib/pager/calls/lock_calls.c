@@ -2,7 +2,6 @@
 #include "os/memory.h"
 #include "os/sys.h"
 #include "pager/calls/calls.h"
-#include "pager/filemap/filemap.h"
 #include "pager/reclaim/reclaim.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"

@@ -6,7 +6,6 @@
 #include "os/uffd.h"
 #include "pager/core/core.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/run/run.h"
 #include "pager/uffd/uffd.h"
 #include "space/extent.h"
 #include "space/image.h"

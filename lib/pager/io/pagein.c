@@ -4,7 +4,6 @@
 #include "os/sys.h"
 #include "pager/core/core.h"
 #include "pager/reclaim/reclaim.h"
-#include "pager/run/run.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"

@@ -4,7 +4,6 @@
 #include "os/uffd.h"
 #include "pager/core/core.h"
 #include "pager/io/io.h"
-#include "pager/run/run.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"

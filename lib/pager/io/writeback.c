@@ -5,7 +5,6 @@
 #include "os/sys.h"
 #include "os/uffd.h"
 #include "pager/core/core.h"
-#include "pager/run/run.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"
