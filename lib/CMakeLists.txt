@@ -5,6 +5,15 @@ pkg_check_modules(DMEM_LZ4 liblz4>=1.8)
 pkg_check_modules(DMEM_ZSTD libzstd>=1.4.5)
 pkg_check_modules(DMEM_NETTLE nettle>=3.6 nettle<4)
 
+function(dmem_use_headers target)
+    target_include_directories(${target} SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR})
+    foreach(optional LZ4 ZSTD NETTLE)
+        target_compile_definitions(${target} PRIVATE
+            DM_HAVE_${optional}=$<BOOL:${DMEM_${optional}_FOUND}>)
+        target_include_directories(${target} SYSTEM PRIVATE ${DMEM_${optional}_INCLUDE_DIRS})
+    endforeach()
+endfunction()
+
 file(GLOB sources CONFIGURE_DEPENDS */*.c pager/*/*.c)
 
 # Compiles the library and joins it into one object, ${name}.o. That gives its code and data known
@@ -13,13 +22,8 @@ file(GLOB sources CONFIGURE_DEPENDS */*.c pager/*/*.c)
 function(dmem_joined_object name)
     add_library(${name}_parts OBJECT EXCLUDE_FROM_ALL ${sources})
     target_include_directories(${name}_parts PRIVATE . ../include)
-    target_include_directories(${name}_parts SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR})
+    dmem_use_headers(${name}_parts)
     target_link_libraries(${name}_parts PRIVATE PkgConfig::URING)
-    foreach(optional LZ4 ZSTD NETTLE)
-        target_compile_definitions(${name}_parts PRIVATE
-            DM_HAVE_${optional}=$<BOOL:${DMEM_${optional}_FOUND}>)
-        target_include_directories(${name}_parts SYSTEM PRIVATE ${DMEM_${optional}_INCLUDE_DIRS})
-    endforeach()
     # Without a PLT, the fault thread never enters the dynamic linker. The rest undoes any flags of
     # the user's that would put code or data where join.ld does not look.
     target_compile_options(${name}_parts PRIVATE

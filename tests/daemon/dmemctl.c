@@ -60,6 +60,26 @@ Test(dmemctl, status_lists_programs_pools_and_groups)
     stop_daemon(daemon);
 }
 
+static void fill_both_stores(uint64_t unused)
+{
+    (void)unused;
+    for (int i = 0; i < 3; i++)
+        make_named_group("level", 0, 2 * MIB);
+}
+
+Test(dmemctl, status_and_top_show_what_is_stored)
+{
+    pid_t daemon = start_daemon("");
+
+    pin_defaults();
+    pin_setting("DMEM_RAM_STORE", "3M");
+    in_program(start_client("game"), fill_both_stores, 0);
+    CHECK_CONTAINS(DMEMCTL(0, "status"), "game, stored 4.0 MiB, RAM store 2.0 MiB\n");
+    CHECK_CONTAINS(DMEMCTL(0, "top"), "game, stored 4.0 MiB, RAM store 2.0 MiB");
+    CHECK_CONTAINS(query(".programs[0] | [.stored_bytes, .ram_store_bytes]"), "[4194304,2097152]");
+    stop_daemon(daemon);
+}
+
 static void make_many_groups(uint64_t count)
 {
     for (uint64_t i = 1; i <= count; i++) {
