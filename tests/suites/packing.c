@@ -375,7 +375,7 @@ Test(packing, plain_text_reaches_the_file_only_without_encryption)
         set_context("case %u", i);
         pin_setting("DMEM_ENCRYPTION", encrypted ? "on" : "off");
         pin_setting("DMEM_COMPRESSION", i & 2 ? "lz4" : "none");
-        pin_setting("DMEM_RAM_STORE", i & 4 ? "1200K" : "0");
+        pin_setting("DMEM_RAM_STORE", i & 4 ? "1M" : "0");
         CHECK(store_has_the_secret() == !encrypted);
     }
 }
