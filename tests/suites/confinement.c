@@ -2,6 +2,7 @@
 #include "os/hugepages.h"
 #include "os/sys.h"
 #include "os/thread.h"
+#include "support/cache.h"
 #include "support/files.h"
 #include "support/seccomp.h"
 
@@ -189,6 +190,59 @@ Test(confinement, a_worker_that_gives_up_root_keeps_faults_from_kernel_mode)
             "other users cannot reach the test's folder");
     start_runtime_as_root();
     run_in_child(give_up_root_and_page, NULL);
+}
+
+/* ---- A service under systemd's filter ---- */
+
+static void use_a_cache(void)
+{
+    dmem_cache *cache;
+
+    CHECK_OK(dmem_cache_register(&cache, PAGE, NULL, NULL));
+    CHECK_OK(dmem_cache_find(cache, 1, 0, CREATE, NULL, NULL));
+    CHECK_OK(dmem_cache_unregister(cache));
+}
+
+/* The harness's own look at residency is mincore, which the filter does not allow. */
+static void page_as_service(void *inherited)
+{
+    struct sample sample = resident_sample(16 * MIB, 1);
+    struct mapped mapped = map_file(make_file(LARGE, 2), READ_WRITE);
+    size_t before = rss();
+
+    CHECK_OK(dmem_evict_group(sample.group));
+    CHECK(DM_SANITIZED || rss() < before - 4 * MIB);
+    if (inherited == NULL)
+        run_in_child(page_as_service, &sample);
+    else
+        check_sample(inherited);
+    CHECK_SAMPLE(sample);
+    CHECK(madvise(sample.memory, MIB, MADV_FREE) == 0);
+    refill(&sample, 3);
+    CHECK_OK(dmem_lock(DMEM_LOCK_SOFT, sample.memory, PAGE));
+    CHECK_OK(dmem_unlock(sample.memory));
+    CHECK_OK(dmem_evict_group(sample.group));
+    CHECK_OK(dmem_hold(sample.memory, PAGE));
+    CHECK_OK(dmem_unhold(sample.memory, PAGE));
+    CHECK_SAMPLE(sample);
+    CHECK(dmem_group_alloc(sample.group, 100) != NULL);
+    fill(mapped.memory, LARGE, 4);
+    unmap_file(&mapped);
+    CHECK_FILE(mapped.fd, LARGE, 4);
+    use_a_cache();
+}
+
+static void run_as_service(void *unused)
+{
+    CHECK(setenv("DMEM_TRACE", test_path("trace"), 1) == 0);
+    confine_as_service();
+    page_as_service(unused);
+    CHECK_OK(dmem_shutdown());
+}
+
+Test(confinement, a_service_pages_forks_and_maps_under_systemds_filter)
+{
+    run_in_child(run_as_service, NULL);
 }
 
 /* ---- Network namespaces ---- */
