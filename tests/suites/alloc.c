@@ -175,7 +175,7 @@ static size_t huge_bytes_around(const void *address)
     return bytes;
 }
 
-Test(alloc, a_group_that_grew_between_evictions_returns_as_one_huge_page)
+Test(alloc, a_group_that_grew_between_evictions_returns_as_one_huge_page, .init = pin_whole_loading)
 {
     enum { OBJECTS = 2 * 1024 };
     SKIP_IF(!has_feature(DMEM_CAP_MOVE) || !has_feature(DMEM_CAP_HUGE_PAGES), "it needs both");
@@ -515,7 +515,7 @@ Test(alloc, a_new_group_sees_nothing_of_an_old_one)
     CHECK_BYTES(secret, 32 * KIB, 0);
 }
 
-Test(alloc, it_works_again_after_a_shutdown)
+Test(alloc, it_works_again_after_a_shutdown, .init = pin_disk)
 {
     size_t mappings = 0;
 

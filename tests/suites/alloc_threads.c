@@ -250,7 +250,7 @@ static void *allocate_once(void *unused)
     return unused;
 }
 
-Test(threads_alloc, a_thread_that_waits_for_its_group_holds_up_no_other_group)
+Test(threads_alloc, a_thread_that_waits_for_its_group_holds_up_no_other_group, .init = pin_disk)
 {
     CHECK(setenv("DMEM_DISABLE", "io_uring", 1) == 0);
     (void)pack(new_first_group(), 100, 1);

@@ -188,7 +188,7 @@ Test(fork, each_child_has_the_bytes_of_its_own_moment)
         CHECK_CHILD(children[i]);
 }
 
-Test(fork, the_store_is_reused_once_children_are_gone)
+Test(fork, the_store_is_reused_once_children_are_gone, .init = pin_disk)
 {
     struct sample sample = evicted_sample(2 * MIB, 1);
     int store = open_store();

@@ -4,7 +4,7 @@
 
 #include <criterion/criterion.h>
 
-Test(groups, eviction_gives_the_ram_back)
+Test(groups, eviction_gives_the_ram_back, .init = pin_disk)
 {
     struct sample sample = resident_sample(16 * MIB, 1);
     size_t before = rss();
@@ -18,6 +18,8 @@ Test(groups, eviction_gives_the_ram_back)
 
 Test(groups, one_touch_brings_back_scattered_blocks)
 {
+    pin_whole_loading();
+    pin_disk();
     dmem_block blocks[40];
     dmem_group group;
     uint64_t random = 1;
@@ -56,6 +58,8 @@ static void check_counters(dmem_stats stats, size_t resident, uint64_t loads)
 
 Test(groups, counters_agree_with_what_happened)
 {
+    pin_whole_loading();
+    pin_disk();
     struct sample sample = resident_sample(LARGE, 1);
 
     watch_disk();
@@ -71,7 +75,7 @@ Test(groups, counters_agree_with_what_happened)
     check_counters(pool_stats(DMEM_POOL_DATA), LARGE, 1);
 }
 
-Test(groups, an_unchanged_group_is_not_written_again)
+Test(groups, an_unchanged_group_is_not_written_again, .init = pin_disk)
 {
     struct sample sample = evicted_sample(LARGE, 1);
 
@@ -291,7 +295,7 @@ Test(groups, preload_makes_blocks_resident_as_they_join)
     CHECK_SAMPLE(evicted);
 }
 
-Test(groups, prefetch_returns_before_the_load_ends)
+Test(groups, prefetch_returns_before_the_load_ends, .init = pin_disk)
 {
     struct sample sample = evicted_sample(32 * MIB, 1);
 
@@ -321,6 +325,8 @@ Test(groups, a_fault_goes_ahead_of_a_prefetch)
 
 Test(groups, a_stream_resumes_with_the_touched_part)
 {
+    pin_whole_loading();
+    pin_disk();
     size_t size = 48 * MIB;
     char *memory = map_memory(size);
     dmem_group group;

@@ -55,7 +55,7 @@ Test(kinds, the_macro_gives_whole_pages)
     CHECK((uintptr_t)evict_own_group - (uintptr_t)code.addr < code.size);
 }
 
-Test(kinds, calling_an_evicted_function_loads_its_group)
+Test(kinds, calling_an_evicted_function_loads_its_group, .init = pin_whole_loading)
 {
     struct sample data = resident_sample(SMALL, 1);
     dmem_block code = DMEM_CODE_BLOCK(kinds);

@@ -345,7 +345,7 @@ Test(focus, brings_back_preserved_state_at_the_shared_level)
     check_state_is_preserved(DMEM_COOP_SHARED);
 }
 
-Test(focus, reports_preserved_state_that_cannot_be_read)
+Test(focus, reports_preserved_state_that_cannot_be_read, .init = pin_disk)
 {
     struct sample sample = resident_sample(4 * UNIT, 1);
 

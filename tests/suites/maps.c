@@ -406,7 +406,7 @@ Test(heavy_maps, are_written_back_periodically)
     AWAIT(wrong_bytes(file_bytes(file.fd), 0, SMALL, 2) == 0);
 }
 
-Test(maps, join_a_group_with_other_files_and_the_heap)
+Test(maps, join_a_group_with_other_files_and_the_heap, .init = pin_whole_loading)
 {
     struct mapped first = map_file(make_file(ODD, 1), READ_WRITE);
     struct mapped second = map_file(make_file(4 * SMALL, 2), DMEM_MAP_READ);
@@ -508,7 +508,7 @@ Test(maps, keep_nothing_locked_that_was_cut_off_under_the_lock)
     CHECK(is_absent(file.memory, MIB));
 }
 
-Test(maps, lock_no_more_than_before_when_the_focus_returns)
+Test(maps, lock_no_more_than_before_when_the_focus_returns, .init = pin_lru)
 {
     struct mapped file = map_file(make_file(8 * MIB, 1), READ_WRITE);
 

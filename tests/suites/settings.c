@@ -204,7 +204,7 @@ Test(settings, a_program_of_the_first_release_has_only_its_options_read)
     CHECK_OK(old(&options, sizeof options));
 }
 
-Test(settings, the_users_limit_bounds_the_working_set)
+Test(settings, the_users_limit_bounds_the_working_set, .init = pin_disk)
 {
     size_t most;
 
@@ -222,7 +222,7 @@ Test(settings, the_users_limit_bounds_the_working_set)
     CHECK_SAMPLE(oldest);
 }
 
-Test(settings, options_apply_once_and_variables_override_them)
+Test(settings, options_apply_once_and_variables_override_them, .init = pin_disk)
 {
     dmem_options options = {.store_dir = test_path("store"), .working_set = 8 * MIB};
 
@@ -253,7 +253,7 @@ static bool is_in_ram(const char *folder)
            (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
 }
 
-Test(settings, the_store_needs_no_configuration)
+Test(settings, the_store_needs_no_configuration, .init = pin_disk)
 {
     CHECK(unsetenv("DMEM_STORE_DIR") == 0);
     CHECK(unsetenv("XDG_CACHE_HOME") == 0);
@@ -279,19 +279,19 @@ static void check_store_refused(const char *folder, const char *cause)
     CHECK_OK(dmem_shutdown());
 }
 
-Test(settings, a_missing_store_is_named)
+Test(settings, a_missing_store_is_named, .init = pin_disk)
 {
     check_store_refused(test_path("missing"), strerror(ENOENT));
     check_store_refused(built_path("dmem_tests"), strerror(ENOTDIR));
 }
 
-Test(settings, a_store_in_ram_is_refused)
+Test(settings, a_store_in_ram_is_refused, .init = pin_disk)
 {
     SKIP_IF(!is_in_ram("/dev/shm") || access("/dev/shm", W_OK) != 0, "no tmpfs at /dev/shm");
     check_store_refused("/dev/shm", "tmpfs");
 }
 
-Test(settings, a_read_only_store_is_named)
+Test(settings, a_read_only_store_is_named, .init = pin_disk)
 {
     SKIP_IF(geteuid() == 0, "root may write to any folder");
     CHECK(mkdir(test_path("closed"), 0500) == 0);

@@ -18,6 +18,7 @@ static char *share(const struct sample *one, const struct sample *other, uint64_
 
 static void make_chain(void)
 {
+    pin_whole_loading();
     a = resident_sample(SMALL, 1);
     b = resident_sample(SMALL, 2);
     c = resident_sample(SMALL, 3);

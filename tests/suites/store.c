@@ -9,6 +9,8 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+TestSuite(store, .init = pin_disk);
+
 static struct stat status_of(int fd)
 {
     struct stat status;
@@ -208,7 +210,7 @@ static void flip_bit(int store, off_t at)
     CHECK(pwrite(store, &byte, 1, at) == 1 && fdatasync(store) == 0);
 }
 
-Test(store, a_wrong_bit_damages_only_its_extent)
+Test(store, a_wrong_bit_damages_only_its_extent, .init = pin_plain_store)
 {
     struct sample sample = evicted_sample(6 * MIB, 1);
     int store = open_store();

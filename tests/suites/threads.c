@@ -24,7 +24,7 @@ static void *read_together(void *offset)
     return NULL;
 }
 
-Test(threads, many_touch_one_evicted_group_and_it_loads_once)
+Test(threads, many_touch_one_evicted_group_and_it_loads_once, .init = pin_disk)
 {
     pthread_t threads[32];
 

@@ -36,6 +36,8 @@ Test(working_set, without_a_size_nothing_is_evicted)
 
 Test(working_set, shrinking_evicts_whole_groups_oldest_first)
 {
+    pin_lru();
+    pin_plain_store();
     static const size_t order[] = {5, 2, 7, 0, 3, 6, 1, 4};
     struct sample samples[COUNT(order)];
     size_t before;
@@ -76,12 +78,12 @@ static void check_use_keeps_a_group(bool writing)
         CHECK(left_ram(&cold[i]));
 }
 
-Test(working_set, a_group_that_is_only_read_stays_while_colder_ones_go)
+Test(working_set, a_group_that_is_only_read_stays_while_colder_ones_go, .init = pin_whole_loading)
 {
     check_use_keeps_a_group(false);
 }
 
-Test(working_set, a_group_that_is_written_stays_while_colder_ones_go)
+Test(working_set, a_group_that_is_written_stays_while_colder_ones_go, .init = pin_whole_loading)
 {
     check_use_keeps_a_group(true);
 }
@@ -171,7 +173,7 @@ Test(working_set, plain_reads_keep_a_group_from_idling)
     AWAIT(left_ram(&busy));
 }
 
-Test(working_set, a_group_larger_than_it_is_paged_by_extent)
+Test(working_set, a_group_larger_than_it_is_paged_by_extent, .init = pin_whole_loading)
 {
     struct sample large = resident_sample(24 * MIB, 1);
 
