@@ -152,7 +152,8 @@ static void add_or_delete(struct group *group)
 
 static void renew(struct group *group)
 {
-    static const unsigned flags[] = {0, 0, DMEM_GROUP_PRELOAD, DMEM_GROUP_STREAM};
+    static const unsigned flags[] = {
+        0, 0, DMEM_GROUP_PRELOAD, DMEM_GROUP_STREAM, DMEM_GROUP_ADAPTIVE, DMEM_GROUP_ADAPTIVE};
 
     if (group->handle != 0)
         CHECK_OK(dmem_destroy_group(group->handle));

@@ -122,6 +122,39 @@ static void rewrite(struct worker *worker, struct part part)
     overwrite(worker, part);
 }
 
+/* Most of the region then matches what is stored. */
+static void rewrite_a_page(struct worker *worker, struct part part)
+{
+    rewrite(worker, part_of(part.region, part.first + pick(worker, part.count), 1));
+}
+
+/* A page of zeros need not be stored, but it must not bring back what it held before. */
+static void write_zeros(struct worker *worker, struct part part)
+{
+    (void)worker;
+    memset(part.start, 0, part.size);
+    expect(part, 0);
+}
+
+/* The store may or may not have seen the bytes in between. */
+static void change_and_restore(struct worker *worker, struct part part)
+{
+    const struct region *region = part.region;
+
+    fill_part(region->memory, part.first * PAGE, part.size, random_next(&worker->random));
+    TOLERATE(dmem_evict_group(region->group));
+    for (size_t page = part.first; page < part.first + part.count; page++)
+        fill_part(region->memory, page * PAGE, PAGE, region->seeds[page]);
+}
+
+/* The same few pages each time, which an adaptive group learns. */
+static void revisit(struct worker *worker, struct part part)
+{
+    TOLERATE(dmem_evict_group(part.region->group));
+    for (size_t page = 1; page < part.region->pages; page *= 3)
+        verify(worker, part_of(part.region, page, 1));
+}
+
 static void expect_new(struct part part)
 {
     size_t from_file = dm_min(dm_less(part.region->file_pages, part.first), part.count);
@@ -135,6 +168,13 @@ static void drop(struct worker *worker, struct part part)
     (void)worker;
     CHECK(madvise(part.start, part.size, MADV_DONTNEED) == 0);
     expect_new(part);
+}
+
+static void thin_out(struct worker *worker, struct part part)
+{
+    drop(worker, whole(part.region));
+    for (size_t left = pick(worker, 6); left > 0; left--)
+        overwrite(worker, part_of(part.region, pick(worker, part.region->pages), 1));
 }
 
 static bool is_code(const struct region *region)
@@ -169,7 +209,14 @@ static void protect(struct worker *worker, struct part part)
 
 static void join(struct worker *worker, struct region *region)
 {
-    static const unsigned flags[] = {0, 0, 0, DMEM_GROUP_PRELOAD, DMEM_GROUP_STREAM};
+    static const unsigned flags[] = {0,
+                                     0,
+                                     0,
+                                     DMEM_GROUP_PRELOAD,
+                                     DMEM_GROUP_STREAM,
+                                     DMEM_GROUP_ADAPTIVE,
+                                     DMEM_GROUP_ADAPTIVE,
+                                     DMEM_GROUP_ADAPTIVE | DMEM_GROUP_STREAM};
     dmem_group group;
 
     CHECK_OK(
@@ -456,13 +503,31 @@ static size_t choose(struct worker *worker, size_t choices)
 
 static void take_a_step(struct worker *worker)
 {
-    static void (*const steps[])(struct worker *, struct part) = {
-        verify,     verify,     verify,      verify,       rewrite,   rewrite,   rewrite,
-        rewrite,    overwrite,  evict,       evict,        evict,     evict,     load,
-        load,       drop,       free_lazily, protect,      regroup,   share,     discard,
-        replace,    move,       hold,        lock,         ask,       steer,     fork_a_child,
-        reallocate, reallocate, reallocate,  discard_heap, use_files, use_files, use_files,
-        use_files,  use_files,  use_files,   use_files,    use_files, use_cache, page_out};
+    static void (*const steps[])(struct worker *,
+                                 struct part) = {verify,         verify,
+                                                 verify,         verify,
+                                                 rewrite,        rewrite,
+                                                 rewrite,        rewrite,
+                                                 overwrite,      evict,
+                                                 evict,          evict,
+                                                 evict,          load,
+                                                 load,           drop,
+                                                 free_lazily,    protect,
+                                                 regroup,        share,
+                                                 discard,        replace,
+                                                 move,           hold,
+                                                 lock,           ask,
+                                                 steer,          fork_a_child,
+                                                 reallocate,     reallocate,
+                                                 reallocate,     discard_heap,
+                                                 use_files,      use_files,
+                                                 use_files,      use_files,
+                                                 use_files,      use_files,
+                                                 use_files,      use_files,
+                                                 use_cache,      page_out,
+                                                 rewrite_a_page, rewrite_a_page,
+                                                 write_zeros,    change_and_restore,
+                                                 revisit,        thin_out};
     struct region *region = &worker->regions[pick(worker, REGIONS)];
     size_t first = pick(worker, region->pages);
     size_t count = 1 + pick(worker, dm_min(region->pages - first, 24));
@@ -499,7 +564,8 @@ static void *work(void *argument)
 static void prepare(struct worker *worker, uint64_t seed, bool with_a_window)
 {
     worker->random = seed;
-    worker->heap = new_group();
+    CHECK_OK(
+        dmem_create_group(seed % WORKERS < 2 ? 0 : DMEM_GROUP_ADAPTIVE, &worker->heap, 0, NULL));
     file_model_open(&worker->files,
                     300 * KIB + pick(worker, 300 * KIB) + (with_a_window ? 2 * MIB : 0), seed + 1);
     cache_model_open(&worker->cache, with_a_window ? 4 * PAGE : 1 + pick(worker, 8 * KIB),
@@ -553,6 +619,8 @@ static void stress(void)
         threads[i] = start_thread(work, &workers[i]);
     for (uint64_t end = now_ms() + 1000 * seconds; now_ms() < end && wrong == 0;)
         sleep_ms(50);
+    while (writes_may_fail && process_stats().write_errors == 0 && wrong == 0)
+        sleep_ms(50);
     stop = true;
     for (size_t i = 0; i < WORKERS; i++)
         finish_thread(threads[i]);
@@ -584,6 +652,7 @@ Test(threads_stress, every_byte_agrees_with_the_model)
 
 Test(threads_stress, a_disk_that_often_fails_loses_nothing)
 {
+    pin_disk();
     make_disk_flaky();
     stress();
     CHECK_LE(1, process_stats().write_errors);

@@ -1,5 +1,5 @@
 /*
- * Fails the 1st, 2nd, ... nth system call of two full scenarios, once and for good. The runtime
+ * Fails the 1st, 2nd, ... nth system call of three full scenarios, once and for good. The runtime
  * takes all its memory from mmap, so that covers its allocations. Any call may then fail, but every
  * byte is verified after each.
  */
@@ -98,9 +98,9 @@ static void allow(dmem_result result)
 }
 
 /* SIGBUS is the right answer to a read that fails. The bytes must be there once the disk heals. */
-static void verify(struct sample *sample)
+static void verify_with(void (*check)(void *), void *argument, dmem_group group)
 {
-    int signal = signal_from(check_sample, sample);
+    int signal = signal_from(check, argument);
 
     /* A child that can neither page nor read its memory back makes it inaccessible. */
     if (signal == 0 ||
@@ -111,8 +111,13 @@ static void verify(struct sample *sample)
     if (plan->store_lost)
         return;
     plan->healed = true;
-    CHECK_OK(dmem_load_group(sample->group));
-    CHECK_SAMPLE(*sample);
+    CHECK_OK(dmem_load_group(group));
+    check(argument);
+}
+
+static void verify(struct sample *sample)
+{
+    verify_with(check_sample, sample, sample->group);
 }
 
 /* ---- Groups ---- */
@@ -289,19 +294,99 @@ static void use_a_cache(void)
     CHECK_OK(dmem_cache_unregister(cache));
 }
 
-/* The other scenario fails the start, and a call that has to succeed would end the failures. */
-static void use_front_ends(void)
+/* The first scenario fails the start, and a call that has to succeed would end the failures. */
+static void start_without_failures(void)
 {
     plan->healed = true;
     (void)has_feature(0);
     plan->calls = 0;
     plan->healed = false;
+}
+
+static void use_front_ends(void)
+{
+    start_without_failures();
     use_the_heap();
     use_a_map(make_file(SMALL - 1, 21));
     use_a_cached_file(make_file(100, 31));
     use_a_cache();
     plan->healed = true;
     CHECK_OK(dmem_shutdown());
+}
+
+/* ---- Sparse, partly changed and adaptive groups ---- */
+
+/* A sample of which only every `stride`th page, a tooth, is changed. */
+struct comb {
+    struct sample *sample;
+    size_t stride;
+    uint64_t seeds[2]; /* of the teeth, and of the rest */
+};
+
+static struct comb combs[2];
+
+static void check_teeth(void *argument)
+{
+    const struct comb *comb = argument;
+
+    for (size_t at = 0; at < comb->sample->size; at += comb->stride * PAGE)
+        CHECK_PART(comb->sample->memory, at, PAGE, comb->seeds[0]);
+}
+
+static void check_comb(void *argument)
+{
+    const struct comb *comb = argument;
+
+    for (size_t page = 0; page < comb->sample->size / PAGE; page++)
+        CHECK_PART(comb->sample->memory, page * PAGE, PAGE, comb->seeds[page % comb->stride != 0]);
+}
+
+static void verify_combs(void *unused)
+{
+    (void)unused;
+    for (size_t i = 0; i < COUNT(combs); i++)
+        verify_with(check_comb, &combs[i], combs[i].sample->group);
+}
+
+/* The pages are read first, so that writing them meets no failed read. */
+static void change_teeth(struct comb *comb, uint64_t seed)
+{
+    verify_with(check_teeth, comb, comb->sample->group);
+    for (size_t at = 0; at < comb->sample->size; at += comb->stride * PAGE)
+        fill_part(comb->sample->memory, at, PAGE, seed);
+    comb->seeds[0] = seed;
+}
+
+static void change_and_evict(uint64_t seed)
+{
+    for (size_t i = 0; i < COUNT(combs); i++) {
+        change_teeth(&combs[i], seed);
+        allow(dmem_evict_group(combs[i].sample->group));
+    }
+}
+
+static void use_pages(void)
+{
+    struct sample *dense = &samples[0];
+    struct sample *sparse = &samples[1];
+
+    start_without_failures();
+    CHECK(madvise(sparse->memory, sparse->size, MADV_DONTNEED) == 0);
+    combs[0] = (struct comb){dense, dense->size / PAGE / 3 + 1, {dense->seed, dense->seed}};
+    combs[1] = (struct comb){sparse, 6, {0, 0}};
+    INSIST(try_group(DMEM_GROUP_ADAPTIVE, &dense->group, dense->memory, dense->size))
+    INSIST(try_group(0, &sparse->group, sparse->memory, sparse->size))
+
+    /* The third change goes back to the first one's bytes, which the store may or may not have. */
+    change_and_evict(11);
+    change_and_evict(12);
+    fork_and(verify_combs, NULL);
+    change_and_evict(11);
+    verify_combs(NULL);
+
+    plan->healed = true;
+    CHECK_OK(dmem_shutdown());
+    verify_combs(NULL);
 }
 
 /* ---- The sweep ---- */
@@ -376,4 +461,14 @@ Test(heavy_sweep, fail_each_call_of_the_front_ends_once)
 Test(heavy_sweep, fail_each_call_of_the_front_ends_for_good)
 {
     sweep(use_front_ends, true);
+}
+
+Test(heavy_sweep, fail_each_call_on_single_pages_once)
+{
+    sweep(use_pages, false);
+}
+
+Test(heavy_sweep, fail_each_call_on_single_pages_for_good)
+{
+    sweep(use_pages, true);
 }
