@@ -30,6 +30,7 @@ add_subdirectory(lib)
 include(cmake/install.cmake)
 
 if(DMEM_BUILD_TOOLS)
+    add_subdirectory(lib/preload)
     add_subdirectory(daemon)
 endif()
 if(DMEM_BUILD_BENCH)

@@ -30,7 +30,7 @@ set(CPACK_DEBIAN_DEVELOPMENT_DESCRIPTION "The headers, the static library and th
 
 set(CPACK_DEBIAN_TOOLS_PACKAGE_NAME directmemory-tools)
 set(CPACK_DEBIAN_TOOLS_PACKAGE_SECTION utils)
-set(CPACK_DEBIAN_TOOLS_PACKAGE_DEPENDS ${same_runtime})
+set(CPACK_DEBIAN_TOOLS_PACKAGE_DEPENDS "${same_runtime}, libnettle8") # dmemctl run encrypts
 set(CPACK_DEBIAN_TOOLS_DESCRIPTION "dmemd, which shares memory between programs, and dmemctl.")
 
 include(CPack)

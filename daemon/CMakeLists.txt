@@ -20,7 +20,8 @@ target_link_libraries(dmemd PRIVATE dmemd_core)
 
 file(GLOB dmemctl_sources CONFIGURE_DEPENDS dmemctl/*.c)
 add_executable(dmemctl ${dmemctl_sources})
-target_link_libraries(dmemctl PRIVATE dmem_tools_common directmemory)
+target_link_libraries(dmemctl PRIVATE dmem_tools_common directmemory ${CMAKE_DL_LIBS})
+add_dependencies(dmemctl directmemory_run)
 
 install(TARGETS dmemd dmemctl COMPONENT tools)
 install(FILES data/dmemctl.bash RENAME dmemctl
@@ -30,6 +31,7 @@ install(FILES data/dmemd.bash RENAME dmemd
 
 # The udev rule grants a privilege, so it lies among the examples until an administrator wants it.
 install(FILES data/dmemd.conf data/60-directmemory-userfaultfd.rules
+    data/dmemctl-run-example.service
     DESTINATION ${CMAKE_INSTALL_DATADIR}/directmemory COMPONENT tools)
 
 # The unit names the daemon's full path, and the prefix is not final until the time of installing.

@@ -15,6 +15,7 @@ function(dmem_use_headers target)
 endfunction()
 
 file(GLOB sources CONFIGURE_DEPENDS */*.c pager/*/*.c)
+list(FILTER sources EXCLUDE REGEX "/preload/[^/]*$")
 
 # Compiles the library and joins it into one object, ${name}.o. That gives its code and data known
 # bounds, so that they are never grouped, even when it is linked statically. Further arguments go

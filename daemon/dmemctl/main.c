@@ -3,7 +3,9 @@
 #include "client/socket.h"
 #include "common/text.h"
 #include "dmemctl/commands.h"
+#include "dmemctl/run.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 static const struct command {
@@ -30,7 +32,8 @@ static enum dm_exit print_help(void)
         printf("  %s %-*s %s\n", command->name, 25 - (int)strlen(command->name), command->arguments,
                command->purpose);
     }
-    puts("\n"
+    puts("  run [OPTION]... PROGRAM    page an unmodified program; see dmemctl run --help\n"
+         "\n"
          "  --socket PATH              default: $DMEM_SOCKET or $XDG_RUNTIME_DIR/dmemd.sock\n"
          "  --html FILE                report: also write a page with charts\n"
          "  --perfetto FILE            report: also write the events as JSON, for Perfetto\n"
@@ -67,6 +70,9 @@ static enum dm_exit run(int argc, char **argv)
     size_t count = 0;
 
     for (int i = 1; i < argc && socket != NULL; i++) {
+        /* What follows is the program's, and so is the exit status. */
+        if (count == 0 && strcmp(argv[i], "run") == 0)
+            exit(dm_command_run(socket, argv + i + 1));
         if (strcmp(argv[i], "--help") == 0 || strcmp(argv[i], "-h") == 0)
             return print_help();
         if (strcmp(argv[i], "--version") == 0) {

@@ -19,6 +19,16 @@ struct query {
 #define QUERY_SHARED 0x08
 #define QUERY_OR_NEXT 0x10
 
+bool dm_mapping_is_plain(const struct dm_mapping *mapping)
+{
+    const char *name = mapping->name;
+
+    return mapping->inode == 0 && !mapping->shared &&
+           mapping->protection == (PROT_READ | PROT_WRITE) &&
+           (name[0] == '\0' || strcmp(name, "[heap]") == 0 ||
+            strncmp(name, "[anon:", strlen("[anon:")) == 0);
+}
+
 long dm_maps_open(struct dm_maps *maps, bool query)
 {
     /* Unlike /proc/self, this still works once the main thread has ended. */

@@ -13,6 +13,9 @@ struct dm_mapping {
     char name[1024]; /* cut short if need be */
 };
 
+/* Whether it is private, anonymous and writable, and neither code nor the main thread's stack. */
+bool dm_mapping_is_plain(const struct dm_mapping *mapping);
+
 struct dm_maps {
     int fd;
     bool query;        /* by ioctl, in logarithmic time; otherwise by reading the text */

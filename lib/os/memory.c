@@ -91,8 +91,9 @@ void *dm_memory_map(size_t size, size_t alignment)
         (void)munmap((void *)mapped, head);
     if (head != slack)
         (void)munmap((void *)(start + size), slack - head);
-    if (open_up(start, size) < 0 || !remember(start, size)) {
-        (void)munmap((void *)start, size);
+    /* Listed before it is writable, or a scan for the program's memory could take it. */
+    if (!remember(start, size) || open_up(start, size) < 0) {
+        dm_memory_unmap((void *)start, size);
         return NULL;
     }
     return (void *)start;

@@ -100,6 +100,26 @@ bool dm_pager_next_group(dmem_group after, bool named_only, dmem_group_info *inf
 dmem_result dm_pager_hold(struct dm_range pages, struct dm_error *error);
 dmem_result dm_pager_unhold(struct dm_range pages, struct dm_error *error);
 
+/* ---- Memory of an unmodified program, in a runtime that has one group ---- */
+
+/*
+ * Adds the pages that are not paged yet, with no validation. It passes over any that are not, or
+ * are no longer, within one mapping for which dm_mapping_is_plain.
+ */
+dmem_result dm_pager_add_range(dmem_group group, struct dm_range pages, struct dm_error *error);
+
+/* Brings any pages back, and makes them ordinary memory. From address 0, strays stay registered. */
+dmem_result dm_pager_release_range(dmem_group group, struct dm_range pages, struct dm_error *error);
+
+/* Tells for each range whether all of it is paged. */
+void dm_pager_find_ranges(size_t count, const struct dm_range *pages, bool *paged);
+
+/* The size of the group's pages, touched or not. */
+size_t dm_pager_range_bytes(dmem_group handle);
+
+/* Waits, for as long as eviction makes progress, until what is resident fits. */
+void dm_pager_await_room(void);
+
 /* ---- Memory for the group allocator ---- */
 
 /*

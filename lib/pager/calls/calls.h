@@ -102,12 +102,18 @@ void dm_report_news(void);
 /* Puts an extent in a group. One that is in place makes the group resident. */
 void dm_group_add_extent(struct dm_group *group, struct dm_extent *extent);
 
+/* Makes extents for plain pages that have just been registered. */
+void dm_group_add_pages(struct dm_group *group, struct dm_range pages);
+
 /* ---- leave.c ---- */
 
 /* Memory leaving groups. */
 
 /* Frees a block, and takes its pages out of its group. None that is in no other may be missing. */
 void dm_block_remove(struct dm_block *block);
+
+/* Unregisters whatever is registered in a range that has no extents. */
+void dm_unregister_strays(struct dm_range gap);
 
 /* ---- regions.c ---- */
 

@@ -107,6 +107,12 @@ static dmem_result take_over(struct dm_group *group, const struct dm_piece *piec
     return DMEM_OK;
 }
 
+void dm_group_add_pages(struct dm_group *group, struct dm_range pages)
+{
+    make_extents(group, &(struct dm_piece){.pages = pages, .protection = PROT_READ | PROT_WRITE},
+                 pages);
+}
+
 static dmem_result add_pages(struct dm_group *group, const struct dm_piece *piece,
                              struct dm_range pages, struct dm_error *error)
 {

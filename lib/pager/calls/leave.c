@@ -16,12 +16,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define FEW_BYTES (64 * DM_WINDOW)
+
 struct leave {
     struct dm_task task;
     dmem_group group;
-    bool all; /* and the group itself */
+    bool destroy;
+    struct dm_range within; /* what leaves, unless there are names */
     size_t count;
-    const uintptr_t *names; /* in order */
+    const uintptr_t *names; /* of blocks, in order */
     bool asked, missing, failed;
 };
 
@@ -36,6 +39,13 @@ static void unregister(struct dm_range *run)
     (void)dm_uffd_unregister(*run);
     dm_events_note_unregistered(*run);
     run->start = run->end;
+}
+
+/* Older kernels would unregister another userfaultfd's mapping, but registering that fails. */
+void dm_unregister_strays(struct dm_range gap)
+{
+    if (!dm_memory_is_ours(gap) && dm_memory_is_mapped(gap) && dm_uffd_register(gap) == 0)
+        unregister(&gap);
 }
 
 /* Adjacent extents are unregistered together, in `*run`. */
@@ -106,12 +116,14 @@ static struct dm_block *next_named(const struct dm_group *group, uintptr_t name,
 static void each_block(struct leave *leave, struct dm_group *group,
                        void (*visit)(struct leave *, struct dm_block *))
 {
-    for (size_t i = 0; i < (leave->all ? 1 : leave->count); i++) {
+    bool named = leave->names != NULL;
+
+    for (size_t i = 0; i < (named ? leave->count : 1); i++) {
         struct dm_block *next = NULL;
         do {
             struct dm_block *block = next;
-            next = leave->all ? dm_block_next(group, block, DM_EVERYWHERE)
-                              : next_named(group, leave->names[i], block);
+            next = named ? next_named(group, leave->names[i], block)
+                         : dm_block_next(group, block, leave->within);
             if (block != NULL)
                 visit(leave, block);
         } while (next != NULL);
@@ -164,6 +176,11 @@ static dmem_result check_names(const struct leave *leave, const struct dm_group 
     return DMEM_OK;
 }
 
+static bool is_range(const struct leave *leave)
+{
+    return leave->names == NULL && !leave->destroy;
+}
+
 static bool step_leave(struct dm_task *task)
 {
     struct leave *leave = DM_OWNER(task, struct leave, task);
@@ -171,8 +188,12 @@ static bool step_leave(struct dm_task *task)
 
     if (group == NULL)
         return true;
-    if ((leave->missing && group->bytes[DM_COMING] != 0) || !dm_inbox_is_calm())
+    /* A few pages must not wait for a pause in all the faults of a busy group. */
+    bool few = is_range(leave) && leave->within.end - leave->within.start <= FEW_BYTES;
+    if ((leave->missing && !few && group->bytes[DM_COMING] != 0) || !dm_inbox_is_calm())
         return false;
+    if (is_range(leave))
+        dm_blocks_cut(leave->within);
     task->result = check_names(leave, group);
     leave->missing = false;
     if (task->result == DMEM_OK)
@@ -184,8 +205,13 @@ static bool step_leave(struct dm_task *task)
     if (leave->failed || leave->missing)
         return leave->failed;
 
+    if (is_range(leave) && leave->within.start != 0) {
+        struct dm_range rest = leave->within;
+        for (struct dm_range gap; dm_space_next_gap(&rest, &gap);)
+            dm_unregister_strays(gap);
+    }
     each_block(leave, group, remove_block);
-    if (leave->all)
+    if (leave->destroy)
         dm_group_free(group);
     else
         dm_locks_group_changed(group);
@@ -221,7 +247,14 @@ dmem_result dm_pager_delete(dmem_group group, size_t count, void *const *address
 
 dmem_result dm_pager_destroy(dmem_group group, struct dm_error *error)
 {
-    struct leave leave = {.group = group, .all = true};
+    struct leave leave = {.group = group, .destroy = true, .within = DM_EVERYWHERE};
+
+    return dm_call(&leave.task, step_leave, error);
+}
+
+dmem_result dm_pager_release_range(dmem_group group, struct dm_range pages, struct dm_error *error)
+{
+    struct leave leave = {.group = group, .within = pages};
 
     return dm_call(&leave.task, step_leave, error);
 }
