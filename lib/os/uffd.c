@@ -29,8 +29,9 @@
      UFFD_FEATURE_THREAD_ID)
 
 /*
- * The thread whose event was just read lowers the guard when it next runs. If it loops on madvise
- * it raises it again microseconds later, and only an operation that is being retried gets through.
+ * The thread whose event was just read clears mmap_changing when it next runs. If it loops on
+ * madvise it sets it again microseconds later, and only an operation that is being retried gets
+ * through.
  */
 #define CHASE (100 * DM_MICROSECOND)
 
@@ -39,7 +40,7 @@ static struct {
     int other; /* only to ask what is registered */
     bool kernel_faults, moves, protects;
 
-    /* Helper threads make guarded calls too. */
+    /* Workers change pages too. */
     _Atomic bool unrecorded;
     _Atomic bool got_through; /* an operation has, since the last event was read */
     _Atomic uint64_t chase_until;
@@ -189,7 +190,7 @@ void dm_uffd_set_unrecorded(bool unrecorded)
 }
 
 /*
- * Makes an ioctl that the guard may refuse. One that got part of the way gives EAGAIN too, with a
+ * Makes an ioctl that mmap_changing may stop. One that got part of the way gives EAGAIN too, with a
  * positive `*count`; other values of that mean nothing.
  */
 static long chase(unsigned long request, void *argument, __s64 *count)
@@ -206,7 +207,7 @@ static long chase(unsigned long request, void *argument, __s64 *count)
 
 bool dm_uffd_events_are_due(void)
 {
-    /* The kernel looks at the guard before it finds that the range is empty. */
+    /* The kernel looks at mmap_changing before it finds that the range is empty. */
     struct uffdio_zeropage nothing = {0};
 
     return chase(UFFDIO_ZEROPAGE, &nothing, &nothing.zeropage) != -EINVAL;
@@ -218,10 +219,11 @@ bool dm_uffd_mmap_changing(void)
 }
 
 /*
- * The kernel looks at the guard before it looks for the mapping, and again only if it finds one. So
- * an mremap that starts in between shows as ENOENT. Its event is unread, and keeps the guard up.
+ * The kernel looks at mmap_changing before it looks for the mapping, and again only if it finds
+ * one. So an mremap that starts in between shows as ENOENT. Its event is unread, and keeps the flag
+ * set.
  */
-static long guarded(unsigned long request, void *argument, __s64 *count)
+static long change_pages(unsigned long request, void *argument, __s64 *count)
 {
     *count = 0;
 
@@ -295,12 +297,12 @@ static struct dm_progress fill_once(uintptr_t to, uintptr_t from, size_t size, b
 {
     if (from == 0) {
         struct uffdio_zeropage zero = {{to, size}, MODE_DONTWAKE, 0};
-        long result = guarded(UFFDIO_ZEROPAGE, &zero, &zero.zeropage);
+        long result = change_pages(UFFDIO_ZEROPAGE, &zero, &zero.zeropage);
         return progress_of(result, zero.zeropage, size);
     }
     struct uffdio_copy copy = {to, from, size, MODE_DONTWAKE | (protect ? UFFDIO_COPY_MODE_WP : 0),
                                0};
-    long result = guarded(UFFDIO_COPY, &copy, &copy.copy);
+    long result = change_pages(UFFDIO_COPY, &copy, &copy.copy);
     return progress_of(result, copy.copy, size);
 }
 
@@ -362,7 +364,7 @@ long dm_uffd_fill_holes(struct dm_range pages)
 struct dm_progress dm_uffd_move(uintptr_t to, uintptr_t from, size_t size)
 {
     struct uffdio_copy move = {to, from, size, MODE_DONTWAKE | MOVE_ALLOW_HOLES, 0};
-    long result = guarded(IOCTL_MOVE, &move, &move.copy);
+    long result = change_pages(IOCTL_MOVE, &move, &move.copy);
 
     return progress_of(result, move.copy, size);
 }
@@ -393,7 +395,7 @@ long dm_uffd_protect(struct dm_range pages, bool protect)
         struct uffdio_writeprotect request = {{pages.start, step},
                                               protect ? UFFDIO_WRITEPROTECT_MODE_WP : 0};
         __s64 count;
-        long result = guarded(UFFDIO_WRITEPROTECT, &request, &count);
+        long result = change_pages(UFFDIO_WRITEPROTECT, &request, &count);
         if (result == -ENOENT && step > dm_page()) {
             step = halved(step);
             continue;
@@ -410,7 +412,7 @@ long dm_uffd_poison(struct dm_range pages)
 {
     struct uffdio_zeropage poison = {raw_range(pages), MODE_DONTWAKE, 0};
 
-    return guarded(IOCTL_POISON, &poison, &poison.zeropage);
+    return change_pages(IOCTL_POISON, &poison, &poison.zeropage);
 }
 
 void dm_uffd_wake(struct dm_range pages)

@@ -2,8 +2,8 @@
  * The process's userfaultfd.
  *
  * While the program is changing its address space, from before the change until its event has been
- * read, every operation here that changes pages gives -EAGAIN. That is the guard that keeps pages
- * from going to, or being taken from, a mapping that is no longer the one on record.
+ * read, every operation here that changes pages gives -EAGAIN. The kernel calls that mmap_changing.
+ * It keeps pages from going to, or being taken from, a mapping that is no longer the one on record.
  */
 #ifndef DM_OS_UFFD_H
 #define DM_OS_UFFD_H
@@ -22,7 +22,7 @@ enum dm_message_kind {
 struct dm_message {
     enum dm_message_kind kind;
     bool write;
-    bool after_calm; /* the guard has been down since the event before this one */
+    bool after_calm; /* mmap_changing has been clear since the event before this one */
     uint32_t thread;
     struct dm_range range; /* of a fault: its page */
     uintptr_t to;          /* of a fault: the exact address, if the kernel tells it */
@@ -60,10 +60,10 @@ bool dm_uffd_read(struct dm_message *message);
 /* Waits for one, but only a moment. */
 void dm_uffd_await_message(void);
 
-/* Keeps the guard up while events have been read but are not on record yet. */
+/* Keeps mmap_changing set while events have been read but are not on record yet. */
 void dm_uffd_set_unrecorded(bool unrecorded);
 
-/* Whether the guard is up. */
+/* Whether mmap_changing is set. */
 bool dm_uffd_mmap_changing(void);
 
 /* The same, but for events that have been read. */
@@ -73,7 +73,7 @@ long dm_uffd_register(struct dm_range pages);
 long dm_uffd_unregister(struct dm_range pages);
 
 /*
- * Whether any of a range is registered, even while the guard is up. If not, asking leaves it
+ * Whether any of a range is registered, even while mmap_changing is set. If not, asking leaves it
  * registered elsewhere, with no events, unless `undo` is given.
  */
 bool dm_uffd_is_registered(struct dm_range pages, bool undo);

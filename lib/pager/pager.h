@@ -58,7 +58,7 @@ void dm_pager_fork_parent(void);
 
 /*
  * With `may_rest`, a child that has no groups starts no thread, and this returns false. Then one of
- * the next two must come before any other call but a visit.
+ * the next two must come before any call that needs the pager's threads.
  */
 bool dm_pager_fork_child(bool may_rest);
 dmem_result dm_pager_wake(struct dm_error *error);

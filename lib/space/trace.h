@@ -48,7 +48,7 @@ void dm_trace_wait_for_group(struct dm_wait *wait, struct dm_group *group);
 /* Ends the wait if it is `over`, and returns that. `thread` is 0 if it is not known. */
 bool dm_trace_waited(struct dm_wait *wait, uint32_t thread, bool over);
 
-/* At the end of a turn or a visit: records the sizes that have changed, and wakes the writer. */
+/* Before the lock is given up: records the sizes that have changed, and wakes the writer. */
 void dm_trace_settle(size_t limit, size_t cache);
 
 #endif

@@ -34,10 +34,10 @@ struct generation {
     struct dm_list link;
     int watch; /* a pipe that they hold open; -1 if there is none, and they count as immortal */
     uint64_t epoch;
-    struct dm_list limbo; /* of struct parked_slot: what only they can still read */
+    struct dm_list limbo; /* of struct frozen_run: what only they can still read */
 };
 
-struct parked_slot {
+struct frozen_run {
     struct dm_list link;
     struct dm_place place;
     size_t size;
@@ -113,17 +113,17 @@ static void tidy_later(void)
 }
 
 /* `keeper` is the newest generation that was forked before the slot was given up. */
-static void free_or_park(struct parked_slot *parked, struct generation *keeper)
+static void free_or_freeze(struct frozen_run *frozen, struct generation *keeper)
 {
-    if (keeper != NULL && keeper->epoch >= parked->place.epoch) {
-        dm_list_put_last(&keeper->limbo, &parked->link);
+    if (keeper != NULL && keeper->epoch >= frozen->place.epoch) {
+        dm_list_put_last(&keeper->limbo, &frozen->link);
     } else {
-        uint64_t offset = parked->place.offset;
+        uint64_t offset = frozen->place.offset;
 
-        store.free_bytes += parked->size;
-        dm_runs_add(&store.free, (struct dm_range){offset, offset + parked->size});
-        dm_list_unlink(&parked->link);
-        DM_DELETE(parked);
+        store.free_bytes += frozen->size;
+        dm_runs_add(&store.free, (struct dm_range){offset, offset + frozen->size});
+        dm_list_unlink(&frozen->link);
+        DM_DELETE(frozen);
     }
     tidy_later();
 }
@@ -136,11 +136,11 @@ bool dm_disk_is_ours(struct dm_place place)
 void dm_disk_give(struct dm_place place, size_t size)
 {
     if (dm_disk_is_ours(place) && size != 0) {
-        struct parked_slot *parked = DM_NEW(struct parked_slot);
+        struct frozen_run *frozen = DM_NEW(struct frozen_run);
 
-        *parked = (struct parked_slot){.place = place, .size = size};
-        dm_list_init(&parked->link);
-        free_or_park(parked, newest_generation());
+        *frozen = (struct frozen_run){.place = place, .size = size};
+        dm_list_init(&frozen->link);
+        free_or_freeze(frozen, newest_generation());
     }
     dm_file_release(place.file);
 }
@@ -149,9 +149,9 @@ static void end_generation(struct generation *generation)
 {
     struct dm_list *older = generation->link.prev;
 
-    DM_LIST_EACH(parked, &generation->limbo, struct parked_slot, link)
-        free_or_park(parked,
-                     older == &store.generations ? NULL : DM_OWNER(older, struct generation, link));
+    DM_LIST_EACH(frozen, &generation->limbo, struct frozen_run, link)
+        free_or_freeze(
+            frozen, older == &store.generations ? NULL : DM_OWNER(older, struct generation, link));
     dm_list_unlink(&generation->link);
     DM_DELETE(generation);
 }
@@ -380,7 +380,7 @@ void dm_disk_after_fork(bool child)
         int folder = store.folder;
         unsigned features = store.features;
         if (store.file != NULL)
-            store.file->companion = store.token;
+            store.file->token = store.token;
         forget_all();
         store.folder = folder;
         store.features = features;

@@ -31,11 +31,11 @@ struct dm_file *dm_file_adopt(int fd, bool direct)
 void dm_file_release(struct dm_file *file)
 {
     while (file != NULL && --file->users == 0) {
-        struct dm_file *companion = file->companion;
+        struct dm_file *token = file->token;
         dm_close(&file->fd);
         dm_list_unlink(&file->link);
         DM_DELETE(file);
-        file = companion;
+        file = token;
     }
 }
 

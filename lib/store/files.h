@@ -9,7 +9,7 @@ struct dm_file {
     int fd; /* -1 if a child was not handed it */
     bool direct;
     size_t users;
-    struct dm_file *companion; /* kept open as long as this one is */
+    struct dm_file *token; /* kept open as long as this one is */
 };
 
 void dm_files_init(void);

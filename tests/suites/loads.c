@@ -1,4 +1,4 @@
-/* Loads that take many reads, in which the aide clears pages and makes copies. */
+/* Loads that take many reads, in which workers clear pages and make copies. */
 #include "support/paging.h"
 
 #include <criterion/criterion.h>

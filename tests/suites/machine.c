@@ -14,7 +14,7 @@
 #define GIB DM_GIB
 #define V2_MOUNT "30 20 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 
-/* Replaces a file in one step, since the companion may be reading it. */
+/* Replaces a file in one step, since the monitor may be reading it. */
 __attribute__((format(printf, 2, 3))) static void put(const char *name, const char *format, ...)
 {
     char path[PATH_MAX];

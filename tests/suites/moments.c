@@ -266,7 +266,7 @@ static bool start_with_the_copy(long number, long arguments[6], long *result)
     return false;
 }
 
-/* A copy that has passed the guard when mremap starts is told that there is no mapping. */
+/* A copy that has passed mmap_changing when mremap starts is told that there is no mapping. */
 Test(moments, a_single_page_may_move_during_its_copy)
 {
     enum { MOVES = 600 };

@@ -1,5 +1,5 @@
 /*
- * The kernel's guard does not cover mincore, mremap or unregistering, so the program can move its
+ * mmap_changing does not stop mincore, mremap or unregistering, so the program can move its
  * memory after the pager has chosen an address for one of those.
  */
 #include "os/sys.h"

@@ -125,7 +125,7 @@ long dm_need_threads(unsigned kinds);
 /* Asks for another turn by then. The request lasts for one turn. */
 void dm_wake_by(uint64_t time);
 
-/* An operation gave -EAGAIN: the guard is up, and nothing announces when it comes down. */
+/* An operation gave -EAGAIN: mmap_changing is set, and nothing announces its end. */
 void dm_wake_after_mmap_change(void);
 
 /* Records in the trace what has changed, before the lock is given up. */

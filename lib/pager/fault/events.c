@@ -1,7 +1,7 @@
 /*
  * The kernel queues an UNMAP or REMAP event only after it has made the change and dropped its lock.
  * So another thread can move memory into a freed range, and report that first. Two things keep the
- * late event from being applied to the newcomer, until the guard is next seen down:
+ * late event from being applied to the newcomer, until mmap_changing is next seen clear:
  *  - What a REMAP lands on is set aside at a shadow address, for the late event to find there.
  *  - An UNMAP of a range that has just arrived is believed only if the kernel agrees.
  */
@@ -30,7 +30,7 @@ struct arrival {
 };
 
 static struct dm_tree arrivals;
-static struct dm_range unregistered; /* around all that has been while the guard was up */
+static struct dm_range unregistered; /* around all that has been while mmap_changing was set */
 
 void dm_events_init(void)
 {

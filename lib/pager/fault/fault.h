@@ -30,7 +30,7 @@ void dm_events_init(void);
 void dm_event_record(const struct dm_message *event);
 
 /*
- * Unregistering is not under the guard, and may have hit memory that had just been moved there.
+ * Unregistering ignores mmap_changing, and may have hit memory that had just been moved there.
  * That is registered again when its event is recorded.
  */
 void dm_events_note_unregistered(struct dm_range pages);
@@ -38,7 +38,7 @@ void dm_events_note_unregistered(struct dm_range pages);
 /* Whether an event may still be to come that is older than that, or than one on record. */
 bool dm_events_in_doubt(void);
 
-/* The guard has been seen down: none is. */
+/* mmap_changing has been seen clear: none is. */
 void dm_events_all_in(void);
 
 /* Drops the extents, blocks, holds and locks of a range, and leaves its pages as they are. */

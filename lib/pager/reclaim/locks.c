@@ -80,7 +80,7 @@ static void refresh_group(struct dm_group *group, void *unused)
     dm_locks_group_changed(group);
 }
 
-/* A lock takes only its own pages of a map. A visit may not cut what might have an image. */
+/* A lock takes only its own pages of a map. */
 static void cut_map_units(struct dm_range pages, bool absent_only)
 {
     uintptr_t ends[] = {pages.start, pages.end};

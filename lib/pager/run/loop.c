@@ -96,7 +96,8 @@ static uint64_t turn(void)
     dm_space.now = dm_now();
     if (run_stages())
         dm_wake_by(0);
-    /* A thread whose event a stage had to read has gone on, and may be the next to visit. */
+    /* A thread whose event a stage had to read has gone on, and may be the next to take the lock.
+     */
     if (dm_inbox_record())
         dm_wake_by(0);
     if (dm_io_backed_up())

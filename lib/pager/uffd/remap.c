@@ -1,8 +1,8 @@
 /*
- * Unlike UFFDIO_MOVE, mremap does not look at the guard. It is checked just before, and no event is
- * read until the move has happened, so a thread that is unmapping the range cannot go on to map it
- * again. Another thread can, in the microseconds between; then the pages are put back, here if they
- * are in no group, and by remap_race.c if they are.
+ * Unlike UFFDIO_MOVE, mremap does not look at mmap_changing. It is checked just before, and no
+ * event is read until the move has happened, so a thread that is unmapping the range cannot go on
+ * to map it again. Another thread can, in the microseconds between; then the pages are put back,
+ * here if they are in no group, and by remap_race.c if they are.
  */
 #include "pager/uffd/uffd.h"
 

@@ -95,7 +95,7 @@ static void make_absent(struct dm_extent *extent)
     dm_extent_forget_bytes(extent);
 }
 
-/* The guard does not cover mincore, so it may have seen what is not on record yet. */
+/* A survey ignores mmap_changing, so it may have seen what is not on record yet. */
 static bool survey_on_record(struct dm_survey *survey, const struct dm_extent *extent)
 {
     struct dm_range pages = dm_extent_range(extent);

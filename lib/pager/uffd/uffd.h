@@ -85,7 +85,7 @@ struct dm_remap_race {
     uintptr_t newcomer; /* where the records have memory that came to `pages` with none, or 0 */
 };
 
-/* Call it before the guard is checked for the move. */
+/* Call it before mmap_changing is checked for the move. */
 struct dm_remap_race dm_remap_race_expect(struct dm_range pages);
 
 /* Takes a message that was read after the move, and keeps it in the inbox. */
@@ -116,9 +116,9 @@ void dm_remap_stop(void);
 
 /*
  * Moves pages that are inside one mapping to `*to`, a part of a REMAPPED frame, which is ordinary
- * memory afterwards. Returns -EAGAIN if the guard is up, -EBUSY if they are under mlock and -EFAULT
- * if they are not inside one mapping. Events of the program's may be left in the inbox. If one of
- * those had brought other extents there, they have departed instead, and `*to` is emptied.
+ * memory afterwards. Returns -EAGAIN if mmap_changing is set, -EBUSY if they are under mlock and
+ * -EFAULT if they are not inside one mapping. Events of the program's may be left in the inbox. If
+ * one of those had brought other extents there, they have departed instead, and `*to` is emptied.
  */
 long dm_remap_aside(struct dm_range pages, struct dm_ram *to);
 
