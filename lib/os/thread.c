@@ -118,6 +118,49 @@ static size_t storage_size(void)
     return known;
 }
 
+static _Atomic(void *) lender; /* its thread pointer */
+
+void dm_thread_lend_heap(bool lend)
+{
+    lender = lend && !DM_SANITIZED ? __builtin_thread_pointer() : NULL;
+}
+
+struct creation {
+    struct dm_thread *thread;
+    const pthread_attr_t *attributes;
+    int result;
+};
+
+static int call_pthread_create(void *argument)
+{
+    struct creation *creation = argument;
+
+    creation->result = pthread_create(&creation->thread->handle, creation->attributes, thread_main,
+                                      creation->thread);
+    return 0;
+}
+
+/* A bare thread has our descriptors, and the lender's thread-local storage. */
+__attribute__((noinline)) static bool create_as_lender(struct creation *creation)
+{
+    int flags = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM |
+                CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+    _Alignas(64) char stack[128 * DM_KIB];
+    _Atomic uint32_t id = 0;
+
+    if (clone(call_pthread_create, stack + sizeof stack, flags, creation, &id, lender, &id) < 0)
+        return false;
+    dm_await_bare_thread(&id);
+    return true;
+}
+
+/* The kernel's wake-up at a thread's end is not a private one. */
+void dm_await_bare_thread(_Atomic uint32_t *id)
+{
+    for (uint32_t seen; (seen = atomic_load(id)) != 0;)
+        (void)syscall(SYS_futex, id, FUTEX_WAIT, seen, NULL);
+}
+
 static int create(struct dm_thread *thread)
 {
     pthread_attr_t attributes;
@@ -130,7 +173,13 @@ static int create(struct dm_thread *thread)
     (void)pthread_attr_setstack(&attributes, thread->stack, thread->stack_size);
     dm_signals_block(&saved);
     atomic_fetch_add(&starting, 1);
-    int result = pthread_create(&thread->handle, &attributes, thread_main, thread);
+    struct creation creation = {thread, &attributes, 0};
+
+    if (lender == NULL || lender == __builtin_thread_pointer() || !ours ||
+        !create_as_lender(&creation))
+        (void)call_pthread_create(&creation);
+
+    int result = creation.result;
     dm_signals_restore(&saved);
     (void)pthread_attr_destroy(&attributes);
     if (result != 0) {

@@ -30,6 +30,13 @@ int dm_thread_start(struct dm_thread *thread, const char *name, void (*run)(void
 int dm_thread_start_for_callbacks(struct dm_thread *thread, const char *name, void (*run)(void *),
                                   void *argument);
 
+/*
+ * The first malloc on a thread makes glibc reserve 64 MiB of addresses for it. So until this is
+ * called with false, other threads start theirs with the caller's share of the heap. The caller
+ * must do nothing meanwhile but wait, with signals blocked.
+ */
+void dm_thread_lend_heap(bool lend);
+
 /* Whether the caller was started by dm_thread_start. */
 bool dm_thread_is_ours(void);
 
@@ -38,6 +45,9 @@ bool dm_thread_is_surely_ours(int id);
 
 /* Lets the caller read and write memory whatever its protection key, now or in future. */
 void dm_thread_allow_all_keys(void);
+
+/* Waits for a thread that clone has made with CLONE_CHILD_CLEARTID. */
+void dm_await_bare_thread(_Atomic uint32_t *id);
 
 /* Whether one has been asked for, and has not reached its body yet. */
 bool dm_threads_are_starting(void);

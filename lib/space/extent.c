@@ -291,7 +291,7 @@ static struct dm_bitmap pages_in_frame(const struct dm_extent *extent, struct dm
         dm_survey_take(&survey, dm_shifted(dm_extent_range(extent), ram.address)) < 0 ||
         !survey.sure)
         return all;
-    return dm_bitmap_and(all, dm_survey_pages(&survey));
+    return dm_bitmap_and(all, dm_bitmap_or(dm_survey_pages(&survey), extent->mapped));
 }
 
 void dm_extent_note_isolated(struct dm_extent *extent, struct dm_ram ram, size_t size)
@@ -337,7 +337,7 @@ bool dm_extent_want(struct dm_extent *extent, struct dm_bitmap pages, enum dm_ur
 
 void dm_extent_unwant(struct dm_extent *extent)
 {
-    extent->maybe_mapped |= extent->interrupted && dm_bitmap_any(extent->wanted);
+    extent->maybe_mapped |= extent->interrupted;
     extent->wanted = DM_NO_PAGES;
     extent->urgency = DM_UNWANTED;
     extent->fill = DM_FILL_SHARED;

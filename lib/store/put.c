@@ -297,7 +297,7 @@ static long take_room(struct dm_put *put)
     if (in_ram && bytes + ram_growth != 0)
         result = dm_ram_store_take(bytes + ram_growth, size, &run);
     if (size != 0 && !dm_store_settings.no_disk && (!in_ram || result < 0) &&
-        !(result == -EAGAIN && dm_ram_store_is_busy()))
+        !(result == -EAGAIN && dm_ram_store_will_shrink()))
         result = dm_disk_take(size, &run);
     else if (size == 0 && !dm_store_settings.no_disk)
         result = 0;
@@ -579,13 +579,16 @@ static void list_pages(struct plan *plan)
 {
     struct dm_part *part = plan->part;
     struct dm_bitmap all = dm_bitmap_or(part->pages, part->keep);
+    /* A forked child may not have been handed its parent's file. */
+    const struct dm_file *file = old_slot(plan) != NULL ? old_slot(plan)->place.file : NULL;
+    bool is_lost = file != NULL && file->fd < 0;
 
     DM_BITMAP_EACH(index, &all) {
         struct dm_page_io *page = &plan->pages[plan->count];
         bool stored = dm_copy_get(*part->copy, index, &page->entry);
 
         if (dm_bitmap_has(&part->pages, index))
-            page->state = stored ? DM_PAGE_CHANGED : DM_PAGE_NEW;
+            page->state = stored && !is_lost ? DM_PAGE_CHANGED : DM_PAGE_NEW;
         else if (!dm_entry_is_confirmed(&page->entry))
             continue;
         page->part = part;

@@ -89,9 +89,10 @@ static void note_written(struct dm_job *job)
     struct move *move = DM_OWNER(job, struct move, io.job);
 
     move->written = true;
-    ram.error = move->io.error;
-    if (move->io.error < 0)
+    if (move->io.error < 0) {
+        ram.error = move->io.error;
         end_move(move, false);
+    }
 }
 
 static long start_move(struct dm_slot *slot)
@@ -163,7 +164,8 @@ long dm_ram_store_take(size_t bytes, size_t size, struct dm_place *place)
     /* A little more than is needed, so that the next put does not wait as well. */
     long result = pass_on(dm_less(dm_min(dm_store_ram(), ram.limit), bytes + ram.limit / 32));
 
-    ram.error = 0;
+    if (ram.move_count == 0)
+        ram.error = 0;
     return result < 0 && ram.move_count == 0 ? result : -EAGAIN;
 }
 
@@ -175,6 +177,16 @@ void dm_ram_store_run(void)
     }
     if (dm_store_ram() > ram.limit)
         (void)pass_on(ram.limit);
+}
+
+/* One that is written ends only when no request has its slot, and that may be the one that asks. */
+bool dm_ram_store_will_shrink(void)
+{
+    DM_LIST_EACH(move, &ram.moves, struct move, link) {
+        if (!move->written || move->slot->pins == 0)
+            return true;
+    }
+    return false;
 }
 
 bool dm_ram_store_is_busy(void)

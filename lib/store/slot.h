@@ -76,6 +76,7 @@ long dm_ram_store_take(size_t bytes, size_t size, struct dm_place *place);
 void dm_ram_store_give(struct dm_place place, size_t size);
 void dm_ram_store_list(struct dm_slot *slot);
 void dm_ram_store_run(void);
+bool dm_ram_store_will_shrink(void);
 bool dm_ram_store_is_busy(void);
 
 #endif

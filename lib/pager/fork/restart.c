@@ -112,9 +112,7 @@ static void stop_bootstrap(void)
 {
     atomic_store(&bootstrap.dismissed, true);
     dm_ring_bell(bootstrap.bell);
-    /* The kernel's wake-up at a thread's end is not a private one. */
-    for (uint32_t id; (id = atomic_load(&bootstrap.id)) != 0;)
-        (void)syscall(SYS_futex, &bootstrap.id, FUTEX_WAIT, id, NULL);
+    dm_await_bare_thread(&bootstrap.id);
     dm_close(&bootstrap.bell);
     dm_memory_unmap(bootstrap.stack, BOOTSTRAP_STACK);
 }

@@ -81,6 +81,7 @@ void dm_install_prepare(struct dm_extent *extent)
         return;
     extent->pmd = DM_PMD_TABLE;
     if (!extent->maybe_mapped && !extent->interrupted &&
+        !dm_bitmap_any(dm_pages_guarded(dm_extent_range(extent))) &&
         dm_remap_page_table(dm_extent_range(extent)))
         extent->pmd = DM_PMD_NONE;
 }
@@ -121,6 +122,7 @@ void dm_install_note_found(struct dm_extent *extent)
 static bool note_interrupted(struct dm_extent *extent, long result)
 {
     extent->interrupted = true;
+    extent->pmd = DM_PMD_TABLE;
     /* The program can write to the pages that have arrived, and a sync must wait for the rest. */
     if (dm_extent_writes_back(extent)) {
         dm_extent_mark_dirty(extent);

@@ -6,6 +6,8 @@
 #include "space/image.h"
 #include "space/residency.h"
 
+#include <errno.h>
+
 #define OUT_BYTES (6 * DM_WINDOW)
 /* Packing takes as much RAM again, and is slower than the disk. */
 #define PACKED_OUT_BYTES (3 * DM_WINDOW)
@@ -102,8 +104,9 @@ static void conclude(struct dm_image *image)
 
     image->compacting = false;
     if (part->error != 0 && image->isolated != NULL && !image->saved) {
-        failure = part->error;
-        dm_pageout_give_up(image, failure);
+        /* A damaged piece that was to be carried over says nothing of other writes. */
+        failure = part->error != EBADMSG ? part->error : failure;
+        dm_pageout_give_up(image, part->error);
     }
     image->saved |= part->error == 0;
     if (!dm_list_empty(&image->extents))

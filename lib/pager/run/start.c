@@ -27,7 +27,7 @@
 static struct {
     struct dm_thread calls, faults;
     bool child;
-    _Atomic uint32_t booted;
+    _Atomic uint32_t lent, booted;
     dmem_result result;
     struct dm_error *error;
 } threads;
@@ -147,9 +147,12 @@ static void end_threads(void)
 
 static void run_calls(void *unused)
 {
+    (void)unused;
+    dm_await_change(&threads.lent, 0, 0);
+
     dmem_result result = boot(threads.error);
 
-    (void)unused;
+    dm_thread_lend_heap(false);
     threads.result = result;
     dm_pager.stopping = result != DMEM_OK;
     atomic_store(&threads.booted, 1);
@@ -199,12 +202,20 @@ static dmem_result start_threads(bool child, struct dm_error *error)
     threads.child = child;
     threads.error = error;
     atomic_store(&threads.booted, 0);
+    atomic_store(&threads.lent, 0);
 
     int result = dm_thread_start(&threads.calls, "dmem-call", run_calls, NULL);
     if (result < 0)
         return dm_fail(error, DMEM_ERR_OUT_OF_MEMORY, "cannot start a thread: %s",
                        dm_errno_text(result));
+    sigset_t signals;
+
+    dm_signals_block(&signals);
+    dm_thread_lend_heap(!child);
+    atomic_store(&threads.lent, 1);
+    dm_futex_wake(&threads.lent, 1);
     dm_await_change(&threads.booted, 0, 0);
+    dm_signals_restore(&signals);
     if (threads.result != DMEM_OK && child)
         dm_thread_join(&threads.calls);
     return threads.result;
