@@ -9,7 +9,7 @@ const struct dm_feature dm_features[DM_FEATURES] = {
     {"move", DMEM_CAP_MOVE, "Pages change place without a copy.",
      "loads copy their pages, and direct I/O or DMA needs dmem_hold", "use Linux 6.8 or later"},
     {"write_protect", DMEM_CAP_WRITE_PROTECT, "Writes are seen as they happen.",
-     "changes are found by checksum at eviction", "use Linux 5.7 or later (on arm64, 6.10)"},
+     "a sync compares every resident page of a map", "use Linux 5.7 or later (on arm64, 6.10)"},
     {"poison", DMEM_CAP_POISON, "The kernel raises SIGBUS for a page that cannot be read.",
      "SIGBUS for an unreadable page comes from the library", "use Linux 6.6 or later"},
     {"io_uring", DMEM_CAP_IO_URING, "Reads and writes need no thread to wait for them.",
