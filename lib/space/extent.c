@@ -190,9 +190,9 @@ static bool same_members(const struct dm_extent *a, const struct dm_extent *b)
 
 static bool is_plain(const struct dm_extent *extent)
 {
-    return extent->urgency == DM_UNWANTED && !extent->held && !extent->releasing &&
-           !extent->needed && !extent->lock_tried && !extent->deferred && extent->removals == 0 &&
-           extent->trouble == 0 && extent->unreadable == 0 && extent->queue != DM_QUEUE_WORKER &&
+    return extent->urgency == DM_UNWANTED && extent->pins == 0 && !extent->lock_tried &&
+           !extent->deferred && extent->removals == 0 && extent->trouble == 0 &&
+           extent->unreadable == 0 && extent->queue != DM_QUEUE_WORKER &&
            !dm_extent_in_transfer(extent);
 }
 

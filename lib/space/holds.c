@@ -54,8 +54,8 @@ void dm_holds_apply(struct dm_range pages)
     /* An extent that was split while it was held passed that on to all its parts. */
     DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(pages, DM_WINDOW), struct dm_extent) {
         bool held = dm_holds_overlap(dm_extent_range(extent));
-        if (held != extent->held) {
-            extent->held = held;
+        if (held != dm_extent_is_pinned(extent, DM_PIN_HELD)) {
+            dm_extent_pin(extent, DM_PIN_HELD, held);
             dm_extent_changed(extent);
         }
     }

@@ -10,7 +10,7 @@ bool dm_holds_remove(struct dm_range pages);
 
 bool dm_holds_overlap(struct dm_range pages);
 
-/* Sets `held` in the extents of a range. */
+/* Pins the held extents of a range. */
 void dm_holds_apply(struct dm_range pages);
 
 /* Drops all holds in a range, or with `to` not 0 moves them there. */

@@ -24,7 +24,7 @@ enum dm_level dm_extent_level(const struct dm_extent *extent)
 {
     unsigned level = DM_LEVEL_ACTIVE;
 
-    if (extent->held || extent->releasing || extent->needed)
+    if (extent->pins != 0)
         return DM_LEVEL_ACTIVE;
     while (level > DM_LEVEL_OUT && extent->keepers[level] == 0)
         level--;
@@ -124,7 +124,8 @@ static enum dm_queue queue_in_place(const struct dm_extent *extent, enum dm_leve
 {
     if (extent->removals != 0)
         return DM_QUEUE_SETTLE;
-    if ((extent->held && !extent->exposed && extent->place == DM_PRESENT) ||
+    if ((dm_extent_is_pinned(extent, DM_PIN_HELD) && !extent->exposed &&
+         extent->place == DM_PRESENT) ||
         extent->lock_tried != (extent->soft_keepers != 0))
         return DM_QUEUE_PIN;
     if (extent->flushing)
@@ -299,7 +300,7 @@ static void want_for_pins(struct dm_extent *extent)
 {
     struct dm_bitmap pages = dm_extent_missing(extent);
 
-    if (extent->held && extent->place == DM_ABSENT) {
+    if (dm_extent_is_pinned(extent, DM_PIN_HELD) && extent->place == DM_ABSENT) {
         pages = dm_extent_all(extent);
         extent->fill = DM_FILL_PRIVATE;
     }
@@ -311,7 +312,7 @@ static void want_for_pins(struct dm_extent *extent)
 
 void dm_extent_changed(struct dm_extent *extent)
 {
-    if ((extent->held || extent->releasing) && extent->unreadable == 0)
+    if (dm_extent_is_pinned(extent, DM_PIN_HELD | DM_PIN_RELEASING) && extent->unreadable == 0)
         want_for_pins(extent);
     recount(extent);
     dm_space.unlocked |= extent->mlocked && extent->soft_keepers == 0;

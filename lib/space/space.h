@@ -163,7 +163,7 @@ struct dm_extent {
     enum dm_fill fill : 4;
     enum dm_queue queue : 8;
 
-    bool held, releasing, needed; /* PINS */
+    uint8_t pins; /* of enum dm_pin */
 
     /* What it is. */
     bool own;       /* in a mapping of the runtime's */
@@ -307,6 +307,17 @@ static inline struct dm_range dm_extent_run(const struct dm_extent *extent, stru
 static inline bool dm_extent_has_mapped(const struct dm_extent *extent)
 {
     return extent->place == DM_PRESENT || extent->place == DM_PARTIAL;
+}
+
+static inline bool dm_extent_is_pinned(const struct dm_extent *extent, unsigned pins)
+{
+    return (extent->pins & pins) != 0;
+}
+
+/* The caller calls dm_extent_changed. */
+static inline void dm_extent_pin(struct dm_extent *extent, enum dm_pin pin, bool pinned)
+{
+    extent->pins = (uint8_t)(pinned ? extent->pins | pin : extent->pins & ~pin);
 }
 
 /* Null unless it is in a map. */

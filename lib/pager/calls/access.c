@@ -74,6 +74,12 @@ static bool note_touch(uintptr_t address, struct dm_extent *extent)
 
     if (extent != NULL)
         dm_note_access(extent);
+    /* A fault there says nothing of the window's other pages, but the program's word counts. */
+    if (extent != NULL && extent->place == DM_PARTIAL && extent->residency == DM_KEPT &&
+        dm_extent_is_by_page(extent)) {
+        DM_MEMBERS_EACH(member, extent)
+            dm_unit_use(&member->unit);
+    }
     DM_TREE_EACH(block, &dm_space.blocks, dm_point(address), struct dm_block) {
         struct dm_group *group = block->group;
         found = true;
@@ -162,7 +168,7 @@ static bool step_hold(struct dm_task *task)
         extent = dm_extent_at(access->pages.start);
         if (task->result == DMEM_OK && extent->unreadable != 0)
             task->result = dm_load_error(extent, task->error);
-        if (task->result == DMEM_OK && extent->held &&
+        if (task->result == DMEM_OK && dm_extent_is_pinned(extent, DM_PIN_HELD) &&
             (extent->place != DM_PRESENT || !extent->exposed))
             return false;
         access->pages.start = extent->node.end;

@@ -116,7 +116,7 @@ static dmem_result refuse_if_kept(const struct dm_group *group, struct dm_error 
     if (group->unit.tier != DM_TIER_PLAIN)
         return dm_fail(error, DMEM_ERR_BUSY, "the group is locked");
     DM_GROUP_EACH(member, group) {
-        if (member->extent->held)
+        if (dm_extent_is_pinned(member->extent, DM_PIN_HELD))
             return dm_fail(error, DMEM_ERR_BUSY, "the group's memory at %p is held",
                            (void *)member->extent->node.start);
     }
@@ -175,7 +175,8 @@ static void start_eviction(struct dm_group *group)
     dm_list_unlink(&group->prefetch);
     DM_GROUP_EACH(member, group) {
         member->extent->trouble = 0;
-        member->extent->needed = member->extent->referenced = false;
+        dm_extent_pin(member->extent, DM_PIN_NEEDED, false);
+        member->extent->referenced = false;
         dm_extent_changed(member->extent);
     }
     DM_UNITS_EACH(unit, group) {

@@ -70,7 +70,8 @@ static bool step_settle(struct dm_task *task)
     /* Held pages must be there again for the next system call. */
     for (enum dm_queue queue = DM_QUEUE_INSTALL; queue <= DM_QUEUE_PIN; queue++) {
         DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
-            if (extent->held && extent->place != DM_AWAY && queue != DM_QUEUE_SETTLE)
+            if (dm_extent_is_pinned(extent, DM_PIN_HELD) && extent->place != DM_AWAY &&
+                queue != DM_QUEUE_SETTLE)
                 return false;
         }
     }

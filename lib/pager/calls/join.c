@@ -30,7 +30,7 @@ void dm_group_add_extent(struct dm_group *group, struct dm_extent *extent)
 
     if (keeper != NULL && dm_member_find(keeper, extent) != NULL)
         dm_member_free(dm_member_find(keeper, extent));
-    extent->releasing = false;
+    dm_extent_pin(extent, DM_PIN_RELEASING, false);
     dm_extent_changed(extent);
     if (dm_extent_has_mapped(extent) && !group->evicting) {
         dm_unit_use(dm_member_unit(member));
@@ -248,15 +248,26 @@ static bool step_add(struct dm_task *task)
     return group->bytes[DM_COMING] == 0 && dm_reclaim_wait_is_over(&join->reclaim_wait);
 }
 
+static bool exists(dmem_group handle)
+{
+    sigset_t signals;
+
+    dm_lock_sigsave(&signals);
+
+    bool found = dm_group_find(handle) != NULL;
+
+    dm_unlock_sigrestore(&signals);
+    return found;
+}
+
 dmem_result dm_pager_add(dmem_group *group, unsigned flags, size_t count, const dmem_block *blocks,
                          struct dm_error *error)
 {
     struct dm_validated validated;
     struct join join = {.group = *group, .flags = flags, .validated = &validated};
-    dmem_stats stats;
 
-    if (*group != 0 && dm_pager_group_stats(*group, &stats, error) != DMEM_OK)
-        return DMEM_ERR_BAD_GROUP;
+    if (*group != 0 && !exists(*group))
+        return dm_no_group(error, *group);
 
     dmem_result result =
         dm_validate_and_call(&validated, count, blocks, &join.task, step_add, error);

@@ -54,7 +54,7 @@ static void expel(struct dm_member *member, struct dm_range *run)
     struct dm_extent *extent = member->extent;
     struct dm_group *keeper = dm_map_group(extent);
 
-    extent->releasing = false;
+    dm_extent_pin(extent, DM_PIN_RELEASING, false);
     if (dm_member_is_only(member) && keeper != NULL) {
         struct dm_member *kept = dm_member_new(keeper, extent);
         if (extent->residency >= DM_COMING)
@@ -150,7 +150,7 @@ static void recall(struct leave *leave, struct dm_block *block)
             extent->unreadable = 0;
         if (extent->unreadable != 0 && !leave->failed)
             leave->task.result = dm_load_error(extent, leave->task.error);
-        extent->releasing = !leave->failed;
+        dm_extent_pin(extent, DM_PIN_RELEASING, !leave->failed);
         leave->missing |= dm_extent_is_missing(extent);
         dm_extent_changed(extent);
     }

@@ -41,8 +41,8 @@ static void release_needed(uintptr_t address)
 {
     DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(dm_point(address), DM_WINDOW),
                  struct dm_extent) {
-        if (extent->needed) {
-            extent->needed = false;
+        if (dm_extent_is_pinned(extent, DM_PIN_NEEDED)) {
+            dm_extent_pin(extent, DM_PIN_NEEDED, false);
             dm_extent_changed(extent);
         }
     }
@@ -77,7 +77,7 @@ static void watch_for_stall(const struct dm_message *message, struct dm_extent *
     if (stall.count++ >= NEEDED_MAX)
         release_needed(*slot);
     *slot = extent->node.start;
-    extent->needed = true;
+    dm_extent_pin(extent, DM_PIN_NEEDED, true);
     dm_extent_changed(extent);
 }
 

@@ -38,8 +38,8 @@ static void adopt_extent(struct dm_extent *extent)
         image != NULL && (image->staged != NULL ||
                           dm_bitmap_any(dm_bitmap_and(dm_extent_isolated(extent), extent->wanted)));
     bool unprotected = extent->place == DM_PRESENT && extent->source != NULL;
-    bool interrupted = extent->releasing || extent->needed || extent->lock_tried ||
-                       (extent->urgency != DM_UNWANTED && !arriving);
+    bool interrupted = dm_extent_is_pinned(extent, DM_PIN_RELEASING | DM_PIN_NEEDED) ||
+                       extent->lock_tried || (extent->urgency != DM_UNWANTED && !arriving);
     /* Pages that were served during the fork can leave only once their extent is in place. */
     bool strewn = dm_bitmap_any(extent->missing) && extent->maybe_mapped && extent->unreadable == 0;
 
@@ -49,7 +49,8 @@ static void adopt_extent(struct dm_extent *extent)
         return;
     if (extent->place == DM_PRESENT)
         dm_extent_mark_dirty(extent);
-    extent->write_protected = extent->releasing = extent->needed = false;
+    extent->write_protected = false;
+    extent->pins &= DM_PIN_HELD;
     extent->lock_tried = extent->mlocked = false;
     if (!arriving)
         dm_extent_unwant(extent);

@@ -49,8 +49,9 @@ static bool recall_all(bool releasing)
     bool coming = false;
 
     DM_EXTENTS_EACH(extent) {
-        if (extent->releasing != releasing && (extent->place != DM_ABSENT || !extent->own)) {
-            extent->releasing = releasing;
+        if (dm_extent_is_pinned(extent, DM_PIN_RELEASING) != releasing &&
+            (extent->place != DM_ABSENT || !extent->own)) {
+            dm_extent_pin(extent, DM_PIN_RELEASING, releasing);
             dm_extent_changed(extent);
         }
         coming |= extent->urgency != DM_UNWANTED;

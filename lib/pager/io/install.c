@@ -92,7 +92,7 @@ static bool worth_protecting(const struct dm_extent *extent)
     if (!dm_has(DMEM_CAP_WRITE_PROTECT) || dm_extent_ops(extent) == NULL)
         return false;
     return !dm_extent_writes_back(extent) ||
-           !(extent->held || extent->written || extent->unflushed);
+           !(dm_extent_is_pinned(extent, DM_PIN_HELD) || extent->written || extent->unflushed);
 }
 
 /* `unseen` says that they may have been written to before they were protected. */

@@ -72,8 +72,10 @@ bool dm_pin_run(void)
 
     for (struct dm_extent *extent;
          done < EXTENTS_A_TURN && (extent = dm_queue_first(DM_QUEUE_PIN)) != NULL; done++) {
-        long result =
-            extent->held && !extent->exposed && extent->place == DM_PRESENT ? expose(extent) : 0;
+        long result = dm_extent_is_pinned(extent, DM_PIN_HELD) && !extent->exposed &&
+                              extent->place == DM_PRESENT
+                          ? expose(extent)
+                          : 0;
         if (result == -EAGAIN) {
             dm_wake_after_mmap_change();
             break;

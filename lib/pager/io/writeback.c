@@ -84,7 +84,7 @@ static void conclude(struct dm_work *work)
 /* Protected first, it is known to be flushed until the next write to it faults. */
 static long start_in_place(struct dm_extent *extent)
 {
-    bool protect = dm_has(DMEM_CAP_WRITE_PROTECT) && !extent->held;
+    bool protect = dm_has(DMEM_CAP_WRITE_PROTECT) && !dm_extent_is_pinned(extent, DM_PIN_HELD);
     bool may_be_huge = dm_pagemap_may_be_huge(dm_round_down(extent->node.start, DM_WINDOW));
     long result = protect ? dm_uffd_protect(dm_extent_range(extent), true) : 0;
 

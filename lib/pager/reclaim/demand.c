@@ -276,14 +276,14 @@ static void load_rest(struct dm_group *group)
  * A window that is cooling stays on trial while only a few of its pages come back. One that is not
  * keeps its place in the order, since its next fault says nothing of its other pages.
  */
-static void start_by_page(struct dm_extent *extent, struct dm_bitmap pages)
+static void start_by_page(struct dm_extent *extent, struct dm_bitmap pages, bool new_stay)
 {
     bool on_trial = dm_bitmap_any(dm_bitmap_minus(dm_extent_isolated(extent), pages));
     bool was_out = extent->residency == DM_STORED;
 
     extent->referenced = on_trial;
     DM_MEMBERS_EACH(member, extent) {
-        if (was_out && dm_residency_sum(member->group->bytes, DM_COMING, DM_COMING) == 0)
+        if (new_stay || (was_out && member->group->bytes[DM_COMING] == 0))
             count_load(&member->unit, extent);
         if (!on_trial && member->unit.level != DM_LEVEL_ACTIVE)
             dm_unit_use(&member->unit);
@@ -333,7 +333,7 @@ static void start(struct dm_extent *extent, const struct dm_demand *demand)
     else if (extent->source != NULL)
         plan.pages = dm_extent_missing(extent);
     if (by_page)
-        start_by_page(extent, plan.pages);
+        start_by_page(extent, plan.pages, demand->batch);
     else
         start_whole(extent, demand);
     DM_MEMBERS_EACH(member, extent)

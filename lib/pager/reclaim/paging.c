@@ -63,7 +63,7 @@ static void load_learned(struct dm_group *group)
     }
 }
 
-void dm_paging_end_stay(struct dm_group *group)
+static void trace_last_stay(struct dm_group *group)
 {
     const struct dm_adaptive *adaptive = &group->adaptive;
 
@@ -79,9 +79,8 @@ bool dm_paging_begin_stay(struct dm_group *group)
 
     if (group->bytes[DM_STORED] == 0 || dm_residency_sum(group->bytes, DM_COMING, DM_STUCK) != 0)
         return false;
-    dm_paging_end_stay(group);
-    if (adaptive->streak < 2 || adaptive->by_page)
-        learn(group);
+    trace_last_stay(group);
+    learn(group);
     dm_adaptive_begin_stay(adaptive);
     adaptive->read = group->stats.bytes_read;
     if (adaptive->by_page) {

@@ -150,7 +150,6 @@ bool dm_extent_is_by_page(const struct dm_extent *extent);
 
 /* Notes that an adaptive group is touched while it has no RAM. Returns false if it has some. */
 bool dm_paging_begin_stay(struct dm_group *group);
-void dm_paging_end_stay(struct dm_group *group);
 /* After the first fault of a stay has asked for the whole group: leaves a few pages out. */
 void dm_paging_probe(struct dm_group *group, uintptr_t touched);
 
