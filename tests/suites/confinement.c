@@ -240,7 +240,7 @@ static void run_as_service(void *unused)
     CHECK_OK(dmem_shutdown());
 }
 
-Test(confinement, a_service_pages_forks_and_maps_under_systemds_filter)
+Test(confinement, a_service_pages_forks_and_maps_under_systemds_filter, .init = pin_disk)
 {
     run_in_child(run_as_service, NULL);
 }

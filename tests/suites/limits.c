@@ -68,7 +68,7 @@ Test(heavy_limits, a_hundred_thousand_adjacent_groups)
         CHECK_PART(memory, i * PAGE, PAGE, 1);
 }
 
-Test(heavy_limits, a_group_of_ten_thousand_scattered_blocks)
+Test(heavy_limits, a_group_of_ten_thousand_scattered_blocks, .init = pin_whole_loading)
 {
     size_t count = 10000;
     char *memory = map_memory(2 * count * PAGE);

@@ -7,6 +7,8 @@ enum { BLOCKS = 128 };
 
 Test(heavy_loads, their_spare_pages_are_freed_but_for_one)
 {
+    pin_whole_loading();
+    pin_plain_store();
     SKIP_IF(DM_SANITIZED, "a sanitizer's own memory counts too");
     struct sample sample = resident_sample(256 * MIB, 1);
     size_t full = rss();

@@ -138,7 +138,7 @@ static char *make_group(size_t size, uint64_t seed)
     return block.addr;
 }
 
-Test(heavy_pressure, unused_groups_go_first_then_locks_and_never_holds)
+Test(heavy_pressure, unused_groups_go_first_then_locks_and_never_holds, .init = pin_disk)
 {
     const size_t size = 32 * MIB;
 
@@ -189,7 +189,7 @@ static void grow_past_the_ceiling(void *unused)
         CHECK_BYTES(groups[i], 8 * MIB, i + 1);
 }
 
-Test(heavy_pressure, growth_is_bounded_from_the_first_call_and_in_a_child)
+Test(heavy_pressure, growth_is_bounded_from_the_first_call_and_in_a_child, .init = pin_disk)
 {
     leave_room_for(32 * MIB);
     dm_pressure_set_root(test_folder());

@@ -24,8 +24,10 @@ static void *read_together(void *offset)
     return NULL;
 }
 
-Test(threads, many_touch_one_evicted_group_and_it_loads_once, .init = pin_disk)
+Test(threads, many_touch_one_evicted_group_and_it_loads_once)
 {
+    pin_whole_loading();
+    pin_disk();
     pthread_t threads[32];
 
     common = evicted_sample(4 * MIB, 1);
@@ -184,7 +186,7 @@ Test(threads, a_fault_and_one_madvise_on_one_processor_are_both_served)
     }
 }
 
-Test(threads, a_prefetch_may_race_a_fault)
+Test(threads, a_prefetch_may_race_a_fault, .init = pin_whole_loading)
 {
     common = resident_sample(8 * SMALL, 1);
     for (useconds_t delay = 0; delay < 400; delay += 5) {

@@ -257,22 +257,22 @@ static void check_peak(size_t group_size)
     CHECK_LE(peak_rss(), before + limit + 32 * MIB);
 }
 
-Test(heavy_working_set, peak_rss_with_small_groups)
+Test(heavy_working_set, peak_rss_with_small_groups, .init = pin_disk)
 {
     check_peak(256 * KIB);
 }
 
-Test(heavy_working_set, peak_rss_with_large_groups)
+Test(heavy_working_set, peak_rss_with_large_groups, .init = pin_disk)
 {
     check_peak(16 * MIB);
 }
 
-Test(heavy_working_set, peak_rss_with_one_oversized_group)
+Test(heavy_working_set, peak_rss_with_one_oversized_group, .init = pin_disk)
 {
     check_peak(256 * MIB);
 }
 
-Test(heavy_working_set, records_take_a_thousandth_of_a_large_group)
+Test(heavy_working_set, records_take_a_thousandth_of_a_large_group, .init = pin_disk)
 {
     size_t size = 2048 * MIB;
     char *memory = map_memory(size);
