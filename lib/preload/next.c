@@ -20,7 +20,7 @@ static void find(void *field, const char *name)
 /* Making a thread calls a wrapper, so this runs while there is one. dlsym may call malloc. */
 void dm_next_find(void)
 {
-    bool own = dm_act_for_runtime();
+    bool before = dm_use_arena();
     int error = errno;
 
 #define FIND(name) find(&dm_next_functions.name, #name);
@@ -28,5 +28,5 @@ void dm_next_find(void)
     FIND(_Fork)
     atomic_store(&dm_next_functions.found, true);
     errno = error;
-    dm_self.own = own;
+    dm_self.in_arena = before;
 }

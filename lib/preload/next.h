@@ -22,7 +22,7 @@ int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)
 #define DM_NEXT_EACH(F)                                                                          \
     F(syscall) F(ioctl)                                                                          \
     F(malloc) F(calloc) F(realloc) F(free)                                                       \
-    F(posix_memalign) F(aligned_alloc) F(memalign) F(valloc) F(malloc_usable_size)                                  \
+    F(posix_memalign) F(aligned_alloc) F(memalign) F(valloc)                                     \
     F(register_printf_specifier) F(register_printf_modifier) F(register_printf_type)             \
     F(mmap) F(munmap) F(mremap) F(mprotect) F(madvise) F(sbrk) F(brk) F(mlockall) F(munlockall)  \
     F(pthread_create) F(pthread_mutex_init) F(pthread_setspecific) F(sigaltstack)                \

@@ -20,9 +20,12 @@
 
 /* What a thread is in the middle of. */
 struct dm_self {
-    size_t counted;   /* bytes allocated, and not reported yet */
-    unsigned nesting; /* a sum of the DM_IN_ values below */
-    bool own;         /* it acts for the runtime: wrappers step aside, and malloc uses the arena */
+    size_t counted;    /* bytes allocated, and not reported yet */
+    unsigned nesting;  /* a sum of the DM_IN_ values below */
+    bool own;          /* it acts for the runtime, and has signals blocked: wrappers step aside */
+    bool in_arena;     /* what it allocates must not be paged, as is so whenever it is `own` */
+    uintptr_t resized; /* the block that realloc last gave it, and the size */
+    size_t resized_to;
 };
 
 enum {
@@ -38,6 +41,16 @@ static inline bool dm_act_for_runtime(void)
     bool before = dm_self.own;
 
     dm_self.own = true;
+    return before;
+}
+
+/* The same for `dm_self.in_arena`. A signal handler that interrupts this still gets the wrappers.
+ */
+static inline bool dm_use_arena(void)
+{
+    bool before = dm_self.in_arena;
+
+    dm_self.in_arena = true;
     return before;
 }
 

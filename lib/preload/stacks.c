@@ -29,7 +29,7 @@ static struct {
 
 bool dm_stack_of_self(struct dm_range *stack)
 {
-    bool own = dm_act_for_runtime();
+    bool before = dm_use_arena();
     pthread_attr_t attributes;
     void *start = NULL;
     size_t size = 0;
@@ -38,7 +38,7 @@ bool dm_stack_of_self(struct dm_range *stack)
         (void)pthread_attr_getstack(&attributes, &start, &size);
         (void)pthread_attr_destroy(&attributes);
     }
-    dm_self.own = own;
+    dm_self.in_arena = before;
     *stack = (struct dm_range){(uintptr_t)start, (uintptr_t)start + size};
     return size != 0;
 }

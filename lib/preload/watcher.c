@@ -17,8 +17,10 @@
 #define PERIOD_MIN (5 * DM_MILLISECOND)
 #define PERIOD_MAX DM_SECOND
 
-/* Scans that nobody asked for take at most a thousandth of a processor. */
+/* Scans that nobody asked for take a thousandth of a processor, or a fiftieth after a change. */
 #define PERIOD_BY_COST 1000
+#define LIVELY_PERIOD_BY_COST 50
+#define LIVELY_TIME DM_SECOND
 
 /* Where a scan costs more than this, those that are asked for take at most a fifth of one. */
 #define COSTLY (2 * DM_MILLISECOND)
@@ -34,7 +36,8 @@ static struct {
     dmem_group group;
     bool query;
     _Atomic size_t allowance;
-    uint64_t scanned_at, scan_cost;
+    size_t size; /* of the group, at the last scan */
+    uint64_t scanned_at, changed_at, scan_cost;
 
     /* The mailbox. The watcher answers by setting `request` to NONE. */
     _Atomic uint32_t request;
@@ -107,6 +110,18 @@ static uint64_t processor_time(void)
     return (uint64_t)time.tv_sec * DM_SECOND + (uint64_t)time.tv_nsec;
 }
 
+/* Memory that is paged and untouched can fill with no call at all, so it counts as taken. */
+static void note_size(size_t size)
+{
+    size_t limit = watcher.settings.working_set;
+
+    if (size != watcher.size)
+        watcher.changed_at = watcher.scanned_at;
+    watcher.size = size;
+    if (limit != 0)
+        watcher.allowance = dm_max(ALLOWANCE_MIN, dm_less(limit, size) / 2);
+}
+
 static bool scan(void)
 {
     uint64_t before = processor_time();
@@ -115,17 +130,8 @@ static bool scan(void)
     /* A single slow scan says little: it may have had much to add, or lost its processor. */
     watcher.scan_cost = dm_min(processor_time() - before, 2 * watcher.scan_cost + SPIN);
     watcher.scanned_at = dm_now();
+    note_size(dm_pager_range_bytes(watcher.group));
     return complete;
-}
-
-/* Memory that is paged and untouched can fill with no call at all, so it counts as taken. */
-static void review_allowance(void)
-{
-    size_t limit = watcher.settings.working_set;
-
-    if (limit != 0)
-        watcher.allowance =
-            dm_max(ALLOWANCE_MIN, dm_less(limit, dm_pager_range_bytes(watcher.group)) / 2);
 }
 
 static bool scan_for_caller(void)
@@ -135,7 +141,6 @@ static bool scan_for_caller(void)
         return false;
 
     bool complete = scan();
-    review_allowance();
     dm_pager_await_room();
     return complete;
 }
@@ -143,9 +148,11 @@ static bool scan_for_caller(void)
 static uint64_t next_scan(void)
 {
     uint64_t period = dm_run.idle != 0 ? dm_run.idle / 4 : PERIOD_MAX;
+    bool lively = watcher.scanned_at < watcher.changed_at + LIVELY_TIME;
 
     period = dm_min(dm_max(period, PERIOD_MIN), PERIOD_MAX);
-    return watcher.scanned_at + dm_max(period, PERIOD_BY_COST * watcher.scan_cost);
+    return watcher.scanned_at +
+           dm_max(period, (lively ? LIVELY_PERIOD_BY_COST : PERIOD_BY_COST) * watcher.scan_cost);
 }
 
 static enum request await_request(void)
@@ -157,7 +164,6 @@ static enum request await_request(void)
             dm_futex_wait(&watcher.request, NONE, due);
         } else if (dm_gate_enter(DM_ENTRY_TRY)) {
             (void)scan();
-            review_allowance();
             dm_gate_leave();
             due = next_scan();
         } else {

@@ -39,9 +39,14 @@ static inline void *leave(unsigned before, void *block, size_t size)
     return block;
 }
 
+static inline bool wants_arena(void)
+{
+    return __builtin_expect(dm_self.own | dm_self.in_arena, 0);
+}
+
 static inline void *from_arena(size_t size)
 {
-    return __builtin_expect(dm_self.own, 0) ? dm_arena_alloc(size) : NULL;
+    return wants_arena() ? dm_arena_alloc(size) : NULL;
 }
 
 DM_EXPORT void *malloc(size_t size)
@@ -74,17 +79,21 @@ static void *grow_in_arena(void *block, size_t size)
 
 DM_EXPORT void *realloc(void *ptr, size_t size)
 {
-    if (dm_arena_has(ptr) || (ptr == NULL && dm_self.own))
+    if (dm_arena_has(ptr) || (ptr == NULL && wants_arena()))
         return grow_in_arena(ptr, size);
-    /* A buffer that grows by small steps would otherwise be counted anew at each. */
-    size_t had = size >= DM_COUNT_BATCH && ptr != NULL ? dm_next()->malloc_usable_size(ptr) : 0;
+
     uintptr_t old = (uintptr_t)ptr;
     unsigned nesting = enter(CALLER);
     void *block = dm_next()->realloc(ptr, size);
 
     if (block != NULL && (uintptr_t)block != old && size >= REMAPPED_MIN)
         dm_note_move((struct dm_range){(uintptr_t)block, (uintptr_t)block + size});
-    return leave(nesting, block, (uintptr_t)block == old ? dm_less(size, had) : size);
+
+    /* A buffer that grows in place by small steps would otherwise be counted anew at each. */
+    size_t had = (uintptr_t)block == old && old == dm_self.resized ? dm_self.resized_to : 0;
+    dm_self.resized = (uintptr_t)block;
+    dm_self.resized_to = size;
+    return leave(nesting, block, dm_less(size, had));
 }
 
 /* Some allocators set a thread up at its first free, even of null, as at the runtime's exits. */
@@ -125,12 +134,12 @@ DM_EXPORT int posix_memalign(void **memptr, size_t alignment, size_t size)
  * these allocate, also on the threads that serve faults.
  */
 
-#define IN_ARENA(call)                   \
-    __extension__({                      \
-        bool own = dm_act_for_runtime(); \
-        int result = dm_next()->call;    \
-        dm_self.own = own;               \
-        result;                          \
+#define IN_ARENA(call)                \
+    __extension__({                   \
+        bool before = dm_use_arena(); \
+        int result = dm_next()->call; \
+        dm_self.in_arena = before;    \
+        result;                       \
     })
 
 DM_EXPORT int register_printf_specifier(int spec, printf_function func,

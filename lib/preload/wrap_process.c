@@ -147,12 +147,12 @@ DM_EXPORT int __register_atfork(void (*prepare)(void), void (*parent)(void), voi
                                 void *object)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
-    bool own = dm_act_for_runtime();
+    bool before = dm_use_arena();
 
     (void)pthread_once(&once, register_earliest);
 
     int result = dm_next()->__register_atfork(prepare, parent, child, object);
-    dm_self.own = own;
+    dm_self.in_arena = before;
     return result;
 }
 
