@@ -30,7 +30,9 @@ void *_IO_iter_end(void);
 void *_IO_iter_next(void *iterator);
 FILE *_IO_iter_file(void *iterator);
 
+#if !__GLIBC_PREREQ(2, 34)
 pid_t _Fork(void);
+#endif
 
 /* ---- fork ---- */
 

@@ -29,8 +29,6 @@
 #define BALLAST (20 * MIB)
 #define STACK (512 * KIB)
 
-pid_t _Fork(void) __attribute__((weak));
-
 #ifdef OWN_MALLOC
 void *__libc_malloc(size_t size);
 void *__libc_calloc(size_t nmemb, size_t size);
@@ -530,8 +528,9 @@ static void make_raw_forks(void)
 
     grow_large();
     idle();
-    if (_Fork != NULL)
-        finish_raw_fork(_Fork());
+#if __GLIBC_PREREQ(2, 34)
+    finish_raw_fork(_Fork());
+#endif
     finish_raw_fork(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0));
     finish_raw_fork(clone(check_in_clone, stack + STACK, SIGCHLD, NULL));
     finish_raw_fork(clone(check_in_clone, stack + STACK, CLONE_VM | CLONE_VFORK | SIGCHLD, NULL));
