@@ -380,7 +380,7 @@ STORE = [
 
 # ---- Unmodified programs ----
 
-def program(name, label, seconds=32, shown_in="summary"):
+def program(name, label, seconds=34, shown_in="summary"):
     def idle_rss(of):
         return of("directmemory", "idle RSS max") / (
             0.02 * of("directmemory", "warm RSS max") + 16 * MIB)
@@ -392,8 +392,9 @@ def program(name, label, seconds=32, shown_in="summary"):
 
     return Case(
         name, "programs", label,
-        dict(workload="program", program=name, size=GIB, idle=2 * SECOND, busy=3 * SECOND),
-        dict(size=64 * MIB, idle=200 * MS, busy=100 * MS),
+        dict(workload="program", program=name, size=GIB, idle=4 * SECOND, busy=3 * SECOND,
+             watch=2 * SECOND),
+        dict(size=64 * MIB, idle=2 * SECOND, busy=100 * MS, watch=200 * MS),
         [LIBRARY.but(label="dmemctl run"), Method("memory", "all in RAM", FLOOR), SWAP,
          disk_speed(64 * MIB, 0)],
         rounds=1, warm_up=0, seconds=seconds, reference="memory", in_smoke=False,
@@ -413,7 +414,7 @@ def program(name, label, seconds=32, shown_in="summary"):
                  versus(f"{label}, busy, against a plain run", 1.03, "memory", "busy mean")])
 
 
-PROGRAMS = [program("redis", "Redis", 48, "summary readme"), program("numpy", "Python with NumPy"),
+PROGRAMS = [program("redis", "Redis", 52, "summary readme"), program("numpy", "Python with NumPy"),
             program("node", "Node"), program("java", "Java")]
 
 

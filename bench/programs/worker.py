@@ -40,7 +40,7 @@ def watch_idle(pid, duration):
     sample("idle traffic", (process.disk_traffic(pid) - traffic) * SECOND / duration)
 
 
-def run_round(server, method, idle, busy):
+def run_round(server, method, idle, busy, watch):
     pid = server.process.pid
     server.walk()  # it has idled while the others took their turns
     timed("warm walk", server.walk)
@@ -51,10 +51,10 @@ def run_round(server, method, idle, busy):
     if method == "swap":
         process.swap_out(pid)
     else:
-        time.sleep((2 * idle if method == "directmemory" else idle / 10) / SECOND)
+        time.sleep((2 * idle if method == "directmemory" else watch / 10) / SECOND)
     sample("idle RSS", process.anonymous_rss(pid))
     if method != "swap":
-        watch_idle(pid, idle if method == "directmemory" else idle / 2)
+        watch_idle(pid, watch if method == "directmemory" else watch / 2)
     timed("first request", server.read, RECORD, 1)
     timed("first walk", server.walk)
 
@@ -82,7 +82,7 @@ def main():
         server.walk()
         server.read(0, 50 * BATCH)
         while next_round():
-            run_round(server, method, idle, int(parameters["busy"]))
+            run_round(server, method, idle, int(parameters["busy"]), int(parameters["watch"]))
 
 
 if __name__ == "__main__":
