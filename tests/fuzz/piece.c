@@ -60,8 +60,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     char sound[dm_page()];
 
     size--;
-    for (size_t i = 0; i < dm_page(); i++)
-        page[i] = (char)data[i % size];
+    memcpy(page, data, dm_min(size, dm_page()));
+    for (size_t filled = size; filled < dm_page(); filled *= 2)
+        memcpy(page + filled, page, dm_min(filled, dm_page() - filled));
     struct dm_entry entry = {.print = dm_fingerprint(page, dm_page())};
     dm_piece_encode(&entry, key, true, piece, page);
     REQUIRE(decodes(&entry, key, piece, page));

@@ -277,6 +277,13 @@ Test(packing, the_ram_store_keeps_what_the_disk_refuses)
     CHECK_SAMPLE(first);
 }
 
+static size_t ram_in_use(void)
+{
+    dmem_stats stats = process_stats();
+
+    return stats.resident_bytes + stats.ram_store_bytes;
+}
+
 Test(packing, the_ram_store_counts_toward_the_users_limit)
 {
     struct sample texts[24];
@@ -285,12 +292,11 @@ Test(packing, the_ram_store_counts_toward_the_users_limit)
     pin_setting("DMEM_MAX_MEMORY", "16M");
     for (size_t i = 0; i < COUNT(texts); i++)
         texts[i] = resident_text(MIB, i + 1);
+    AWAIT(process_stats().ram_store_bytes >= 4 * MIB && ram_in_use() <= 16 * MIB);
     for (size_t i = 0; i < COUNT(texts); i++) {
-        dmem_stats stats;
         check_text(&texts[i]);
-        AWAIT((stats = process_stats(), stats.resident_bytes + stats.ram_store_bytes <= 16 * MIB));
+        AWAIT(ram_in_use() <= 16 * MIB);
     }
-    CHECK(process_stats().ram_store_bytes != 0);
 }
 
 /* The store has room for 4 MiB. */
