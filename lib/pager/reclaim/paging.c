@@ -7,8 +7,8 @@
 #include "space/residency.h"
 
 /* Of small objects, at most this share of a group is mapped before it is touched. */
-#define AHEAD_SHARE 16
-#define AHEAD_MIN 4
+#define AHEAD_SHARE 32
+#define AHEAD_MIN 8
 
 bool dm_extent_is_by_page(const struct dm_extent *extent)
 {
@@ -60,6 +60,7 @@ static void load_learned(struct dm_group *group)
         group->adaptive.touched += dm_bitmap_count(pages);
         dm_unit_use(&member->unit);
         (void)dm_extent_want(extent, pages, DM_URGENT);
+        dm_reclaim_note_growth();
     }
 }
 
