@@ -34,12 +34,12 @@ struct generation {
     struct dm_list link;
     int watch; /* a pipe that they hold open; -1 if there is none, and they count as immortal */
     uint64_t epoch;
-    struct dm_list limbo; /* of struct frozen_run: what only they can still read */
+    struct dm_list limbo; /* of struct retired_run: what only they can still read */
 };
 
-struct frozen_run {
+struct retired_run {
     struct dm_list link;
-    struct dm_place place;
+    struct dm_location place;
     size_t size;
 };
 
@@ -113,34 +113,34 @@ static void tidy_later(void)
 }
 
 /* `keeper` is the newest generation that was forked before the slot was given up. */
-static void free_or_freeze(struct frozen_run *frozen, struct generation *keeper)
+static void free_or_keep(struct retired_run *retired, struct generation *keeper)
 {
-    if (keeper != NULL && keeper->epoch >= frozen->place.epoch) {
-        dm_list_put_last(&keeper->limbo, &frozen->link);
+    if (keeper != NULL && keeper->epoch >= retired->place.epoch) {
+        dm_list_put_last(&keeper->limbo, &retired->link);
     } else {
-        uint64_t offset = frozen->place.offset;
+        uint64_t offset = retired->place.offset;
 
-        store.free_bytes += frozen->size;
-        dm_runs_add(&store.free, (struct dm_range){offset, offset + frozen->size});
-        dm_list_unlink(&frozen->link);
-        DM_DELETE(frozen);
+        store.free_bytes += retired->size;
+        dm_runs_add(&store.free, (struct dm_range){offset, offset + retired->size});
+        dm_list_unlink(&retired->link);
+        DM_DELETE(retired);
     }
     tidy_later();
 }
 
-bool dm_disk_is_ours(struct dm_place place)
+bool dm_disk_is_ours(struct dm_location place)
 {
     return place.file == store.file;
 }
 
-void dm_disk_give(struct dm_place place, size_t size)
+void dm_disk_give(struct dm_location place, size_t size)
 {
     if (dm_disk_is_ours(place) && size != 0) {
-        struct frozen_run *frozen = DM_NEW(struct frozen_run);
+        struct retired_run *retired = DM_NEW(struct retired_run);
 
-        *frozen = (struct frozen_run){.place = place, .size = size};
-        dm_list_init(&frozen->link);
-        free_or_freeze(frozen, newest_generation());
+        *retired = (struct retired_run){.place = place, .size = size};
+        dm_list_init(&retired->link);
+        free_or_keep(retired, newest_generation());
     }
     dm_file_release(place.file);
 }
@@ -149,9 +149,9 @@ static void end_generation(struct generation *generation)
 {
     struct dm_list *older = generation->link.prev;
 
-    DM_LIST_EACH(frozen, &generation->limbo, struct frozen_run, link)
-        free_or_freeze(
-            frozen, older == &store.generations ? NULL : DM_OWNER(older, struct generation, link));
+    DM_LIST_EACH(retired, &generation->limbo, struct retired_run, link)
+        free_or_keep(retired,
+                     older == &store.generations ? NULL : DM_OWNER(older, struct generation, link));
     dm_list_unlink(&generation->link);
     DM_DELETE(generation);
 }
@@ -173,12 +173,12 @@ static bool bury_generations(void)
     return waiting;
 }
 
-static bool was_taken_before_a_fork(struct dm_place place)
+static bool was_taken_before_a_fork(struct dm_location place)
 {
     return newest_generation() != NULL && newest_generation()->epoch >= place.epoch;
 }
 
-bool dm_disk_is_frozen(struct dm_place place)
+bool dm_disk_is_frozen(struct dm_location place)
 {
     if (was_taken_before_a_fork(place))
         (void)bury_generations();
@@ -244,7 +244,7 @@ static long take_new(size_t size, uint64_t *offset)
 }
 
 /* The lowest run that is large enough. A child opens its file only now. */
-long dm_disk_take(size_t size, struct dm_place *place)
+long dm_disk_take(size_t size, struct dm_location *place)
 {
     struct dm_node *free = dm_tree_fit(&store.free, size);
     unsigned features = store.features;
@@ -252,7 +252,7 @@ long dm_disk_take(size_t size, struct dm_place *place)
 
     if (dm_store_open(&features, &error) != DMEM_OK)
         return -ENOENT;
-    *place = (struct dm_place){store.file, 0, store.epoch};
+    *place = (struct dm_location){store.file, 0, store.epoch};
     if (free == NULL)
         return take_new(size, &place->offset);
     store.free_bytes -= size;

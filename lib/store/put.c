@@ -281,7 +281,7 @@ static long take_room(struct dm_put *put)
     size_t size = 0;
     size_t bytes = 0;
     size_t ram_growth = 0;
-    struct dm_place run = {0};
+    struct dm_location run = {0};
     long result = 0;
 
     PLANS_EACH(plan, put) {

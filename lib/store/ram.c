@@ -16,7 +16,7 @@ struct move {
     struct dm_io io;
     struct dm_list link;
     struct dm_slot *slot;
-    struct dm_place to;
+    struct dm_location to;
     bool written;
 };
 
@@ -61,7 +61,7 @@ void dm_ram_store_list(struct dm_slot *slot)
     dm_list_put_last(&ram.slots, &slot->link);
 }
 
-void dm_ram_store_give(struct dm_place place, size_t size)
+void dm_ram_store_give(struct dm_location place, size_t size)
 {
     (void)dm_memory_drop(place.offset, size);
     dm_runs_add(&ram.free, (struct dm_range){place.offset, place.offset + size});
@@ -97,7 +97,7 @@ static void note_written(struct dm_job *job)
 
 static long start_move(struct dm_slot *slot)
 {
-    struct dm_place to;
+    struct dm_location to;
     long result = dm_disk_take(slot->size, &to);
 
     if (result < 0)
@@ -142,7 +142,7 @@ static long pass_on(size_t keep)
     return result;
 }
 
-long dm_ram_store_take(size_t bytes, size_t size, struct dm_place *place)
+long dm_ram_store_take(size_t bytes, size_t size, struct dm_location *place)
 {
     if (ram.memory == NULL) {
         ram.memory = dm_memory_map(ram.size, 0);
@@ -155,7 +155,8 @@ long dm_ram_store_take(size_t bytes, size_t size, struct dm_place *place)
     struct dm_node *run = size != 0 ? dm_tree_fit(&ram.free, size) : NULL;
 
     if (dm_store_ram() + bytes <= ram.limit && (run != NULL || size == 0)) {
-        *place = (struct dm_place){.offset = run != NULL ? dm_runs_take(&ram.free, run, size) : 0};
+        *place =
+            (struct dm_location){.offset = run != NULL ? dm_runs_take(&ram.free, run, size) : 0};
         return 0;
     }
     if (dm_store_settings.no_disk || dm_store_ram() == 0)

@@ -69,7 +69,7 @@ static size_t *usage_of(const struct dm_slot *slot)
     return slot->place.file != NULL ? &usage[slot->account].disk : &usage[slot->account].ram;
 }
 
-struct dm_slot *dm_slot_carve(struct dm_place *run, size_t size, unsigned account)
+struct dm_slot *dm_slot_carve(struct dm_location *run, size_t size, unsigned account)
 {
     struct dm_slot *slot = DM_NEW(struct dm_slot);
 
@@ -104,7 +104,7 @@ void dm_slot_release(struct dm_slot *slot)
     DM_DELETE(slot);
 }
 
-void dm_slot_move_to_disk(struct dm_slot *slot, struct dm_place place)
+void dm_slot_move_to_disk(struct dm_slot *slot, struct dm_location place)
 {
     vacate(slot);
     slot->place = place;

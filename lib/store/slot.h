@@ -8,7 +8,7 @@
 
 extern struct dm_store_settings dm_store_settings;
 
-struct dm_place {
+struct dm_location {
     struct dm_file *file; /* null in the RAM store */
     uint64_t offset;      /* there, an address */
     uint64_t epoch;       /* the number of forks before it was taken */
@@ -20,7 +20,7 @@ struct dm_place {
  */
 struct dm_slot {
     struct dm_list link; /* in the RAM store, by age */
-    struct dm_place place;
+    struct dm_location place;
     const struct dm_key *key;
     uint32_t size, used;
     uint32_t live;        /* the bytes of the pieces that copies have */
@@ -35,7 +35,7 @@ struct dm_slot {
 /* ---- slot.c ---- */
 
 /* Makes a slot, with one user, of the start of `*run`, which then starts after it. */
-struct dm_slot *dm_slot_carve(struct dm_place *run, size_t size, unsigned account);
+struct dm_slot *dm_slot_carve(struct dm_location *run, size_t size, unsigned account);
 void dm_slot_release(struct dm_slot *slot);
 void dm_slot_pin(struct dm_slot *slot);
 void dm_slot_unpin(struct dm_slot *slot);
@@ -47,7 +47,7 @@ bool dm_slot_wastes(const struct dm_slot *slot, size_t used, size_t live);
 bool dm_slot_can_append(const struct dm_slot *slot, const struct dm_key *key, size_t bytes);
 bool dm_slot_can_overwrite(const struct dm_slot *slot, const struct dm_key *key);
 /* Gives the RAM of a slot back, once the disk has its bytes at `place`. */
-void dm_slot_move_to_disk(struct dm_slot *slot, struct dm_place place);
+void dm_slot_move_to_disk(struct dm_slot *slot, struct dm_location place);
 
 /* ---- disk.c ---- */
 
@@ -55,12 +55,12 @@ void dm_disk_init(const char *folder);
 void dm_disk_close(void);
 void dm_disk_after_fork(bool child);
 /* Returns -ENOSPC or -EDQUOT if there is no room, and -EAGAIN while room is being made. */
-long dm_disk_take(size_t size, struct dm_place *place);
+long dm_disk_take(size_t size, struct dm_location *place);
 /* The caller is no longer a user of the place's file. */
-void dm_disk_give(struct dm_place place, size_t size);
-bool dm_disk_is_ours(struct dm_place place);
+void dm_disk_give(struct dm_location place, size_t size);
+bool dm_disk_is_ours(struct dm_location place);
 /* Whether a forked child may read it. */
-bool dm_disk_is_frozen(struct dm_place place);
+bool dm_disk_is_frozen(struct dm_location place);
 uint64_t dm_disk_tidy(uint64_t now, bool unhurried);
 bool dm_disk_is_tidying(void);
 
@@ -72,8 +72,8 @@ void dm_ram_store_after_fork(void);
 /* Whether it could ever hold that many bytes. */
 bool dm_ram_store_suits(size_t bytes);
 /* Sees to room for `bytes` more, and takes `size` of addresses. Errors are as for the disk. */
-long dm_ram_store_take(size_t bytes, size_t size, struct dm_place *place);
-void dm_ram_store_give(struct dm_place place, size_t size);
+long dm_ram_store_take(size_t bytes, size_t size, struct dm_location *place);
+void dm_ram_store_give(struct dm_location place, size_t size);
 void dm_ram_store_list(struct dm_slot *slot);
 void dm_ram_store_run(void);
 bool dm_ram_store_will_shrink(void);
