@@ -76,11 +76,6 @@ uint64_t dm_now(void)
     return (uint64_t)now.tv_sec * DM_SECOND + (uint64_t)now.tv_nsec;
 }
 
-size_t dm_page(void)
-{
-    return (size_t)getpagesize();
-}
-
 /* The runtime's table has no standard error, and /proc cannot open a socket. */
 static int find_standard_error(void)
 {

@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <sys/syscall.h>
+#include <unistd.h>
 
 /* dm_sys(close, fd) makes that system call. It takes one to six arguments. */
 #define dm_sys(name, ...) DM_SYS_PADDED(SYS_##name, __VA_ARGS__, 0, 0, 0, 0, 0, 0)
@@ -40,7 +41,14 @@ bool dm_sys_is_filtered(void);
 /* The monotonic clock. */
 uint64_t dm_now(void);
 
-size_t dm_page(void);
+static inline size_t dm_page(void)
+{
+#if defined(__x86_64__)
+    return 4096;
+#else
+    return (size_t)getpagesize();
+#endif
+}
 
 /* Prints a line and ends the process with `signal`. The last resort, when a byte would be wrong. */
 _Noreturn void dm_die(int signal, const char *message);

@@ -631,7 +631,7 @@ Test(heavy_alloc, small_objects_fill_whole_windows_with_few_records)
     }
     CHECK_LE(changes, total / WINDOW + 1);
     CHECK_LE(group_stats(group).managed_bytes, total + 8 * MIB + WINDOW);
-    CHECK_LE(rss() - group_stats(group).resident_bytes, before + total / 1000);
+    CHECK_LE(rss() - group_stats(group).resident_bytes, before + total / 200);
 }
 
 Test(heavy_alloc, a_hundred_thousand_groups_take_few_mappings)

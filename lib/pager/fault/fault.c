@@ -23,6 +23,7 @@ struct fault {
     struct dm_message message;
     struct dm_demand demand;
     bool counted;
+    uint64_t refault_since; /* 0 unless the page had been taken away */
 };
 
 static struct {
@@ -174,6 +175,9 @@ static struct dm_extent *first_look(struct fault *fault, struct dm_extent *exten
     dm_reclaim_note_fault(message->thread);
     if (message->kind == DM_MESSAGE_MISSING) {
         extent = dm_extent_carve(extent, message->range.start, dm_extent_grain(extent));
+        if (extent->place != DM_ABSENT &&
+            dm_bitmap_has(&extent->missing, dm_extent_page(extent, message->range.start)))
+            fault->refault_since = dm_space.now;
         if (dm_extent_sum(extent, DM_STORED, DM_STORED) != 0 || extent->residency == DM_LEAVING)
             watch_for_stall(message, extent);
     }
@@ -228,6 +232,8 @@ static void dispose(struct dm_task *task)
 {
     struct fault *fault = DM_OWNER(task, struct fault, task);
 
+    if (fault->refault_since != 0)
+        dm_idle_note_refault(fault->refault_since);
     DM_DELETE(fault);
 }
 

@@ -132,6 +132,7 @@ struct creation {
     const struct dm_map_spec *spec;
     struct dm_handover handover;
     int socket; /* in the runtime's table */
+    bool asked;
     struct dm_paged_map *map;
 };
 
@@ -251,6 +252,11 @@ static bool step_create(struct dm_task *task)
 {
     struct creation *creation = DM_OWNER(task, struct creation, task);
     const struct dm_map_spec *spec = creation->spec;
+
+    /* An attempt that failed before this call says nothing. */
+    if (!creation->asked)
+        dm_pager.threads_refused &= ~(unsigned)DM_THREAD_BLOCKING;
+    creation->asked = true;
 
     long threads = spec->writable ? dm_need_threads(DM_THREAD_BLOCKING) : 0;
 

@@ -11,8 +11,17 @@
 #define WATCH_EVERY 16
 #define LOOKS_A_TIME_OUT 16
 
+/* Refaults may take one part in so many of a busy program's time. Each costs it a wake-up too. */
+#define REFAULT_SHARE 32
+#define WAKE_COST (20 * DM_MICROSECOND)
+#define PAUSE_MIN (10 * DM_MILLISECOND)
+#define PAUSE_MAX DM_SECOND
+
 static struct {
     uint64_t at, used;
+    uint64_t waited;       /* for refaults, since the last sample */
+    uint64_t refaulted_at; /* when the last one ended */
+    uint64_t paid_at;      /* when their cost will have shrunk to its share */
     bool quiet;
     uint32_t coolings;
 } load;
@@ -31,14 +40,36 @@ static void sample_load(uint64_t period)
 
     uint64_t used = (uint64_t)time.tv_sec * DM_SECOND + (uint64_t)time.tv_nsec;
 
-    load.quiet = used - load.used < (dm_space.now - load.at) / QUIET_SHARE;
+    load.quiet = used - load.used + load.waited < (dm_space.now - load.at) / QUIET_SHARE;
     load.used = used;
+    load.waited = 0;
     load.at = dm_space.now;
 }
 
 static uint64_t after(uint64_t time, uint64_t delay)
 {
     return time + dm_min(delay, DM_NEVER / 2);
+}
+
+void dm_idle_note_refault(uint64_t since)
+{
+    uint64_t cost = dm_less(dm_space.now, dm_max(since, load.refaulted_at)) + WAKE_COST;
+
+    load.waited += cost;
+    load.refaulted_at = dm_space.now;
+    load.paid_at = dm_max(load.paid_at, dm_space.now) + REFAULT_SHARE * cost;
+}
+
+/*
+ * A program that waits for its pages leaves the others untouched, though it is not idle. If they
+ * aged meanwhile, they would leave as fast as it got them back. Returns when ageing may go on.
+ */
+static uint64_t pause_end(uint64_t timeout)
+{
+    uint64_t longest = load.quiet ? timeout / 4 : dm_max(timeout, PAUSE_MAX);
+
+    load.paid_at = dm_min(load.paid_at, after(load.refaulted_at, longest));
+    return dm_max(load.paid_at, load.refaulted_at + dm_min(PAUSE_MIN, longest));
 }
 
 /* Single faults would cost a busy program dear, and an unmodified one its huge pages for good. */
@@ -95,6 +126,11 @@ bool dm_idle_run(void)
 
     if (dm_group_is_adaptive(group)) {
         sample_load(timeout / 8);
+        if (dm_pager.settings.unmodified && dm_space.now < pause_end(timeout)) {
+            dm_group_set_timer(group,
+                               dm_min(pause_end(timeout), after(dm_space.now, timeout / 8 + 1)));
+            return true;
+        }
         if (group->unit.level == DM_LEVEL_ACTIVE && group->bytes[DM_COMING] == 0 &&
             dm_space.now >= after(group->unit.used, timeout / 4)) {
             dm_group_set_piecewise(group, true);

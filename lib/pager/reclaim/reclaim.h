@@ -172,6 +172,9 @@ bool dm_idle_run(void);
 /* Whether the process used next to no processor time while they last ran. */
 bool dm_process_is_quiet(void);
 
+/* A thread has waited until now for a page that had been taken from it. */
+void dm_idle_note_refault(uint64_t since);
+
 /* Makes active again what was touched while it cooled. */
 bool dm_activate_run(void);
 
