@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <threads.h>
 #include <unistd.h>
 
 /* pthread_atfork is linked into each object, and calls this. */
@@ -25,7 +26,7 @@ int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)
     F(posix_memalign) F(aligned_alloc) F(memalign) F(valloc)                                     \
     F(register_printf_specifier) F(register_printf_modifier) F(register_printf_type)             \
     F(mmap) F(munmap) F(mremap) F(mprotect) F(madvise) F(sbrk) F(brk) F(mlockall) F(munlockall)  \
-    F(pthread_create) F(pthread_mutex_init) F(pthread_setspecific) F(sigaltstack)                \
+    F(pthread_create) F(pthread_mutex_init) F(pthread_setspecific) F(sigaltstack) F(thrd_create) \
     F(__register_atfork) F(clone) F(unshare) F(setns)
 // clang-format on
 

@@ -186,7 +186,7 @@ bool dm_watcher_stop(void);
 void dm_watcher_stop_pager(void);
 
 /* Pages all new memory, and waits until it fits. Returns false if some had to be left for later. */
-bool dm_watcher_scan(void);
+bool dm_watcher_scan(size_t grown);
 bool dm_watcher_release(struct dm_range pages);
 
 /* How much the program may allocate before it has to wait for a scan. */

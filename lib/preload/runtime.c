@@ -52,7 +52,7 @@ void dm_runtime_start_if_large(void)
         return;
     runtime.running = dm_watcher_start(false);
     if (runtime.running)
-        (void)dm_watcher_scan();
+        (void)dm_watcher_scan(SIZE_MAX);
     else
         dm_runtime_veto(DM_VETO_FAILED, true);
 }
@@ -117,7 +117,7 @@ void dm_runtime_report_growth(void)
     if (!runtime.running && dm_self.nesting == 0)
         dm_runtime_start_if_large();
     /* With nothing counted, another thread's scan began after this one had its memory. */
-    else if (runtime.running && grown != 0 && !dm_watcher_scan())
+    else if (runtime.running && grown != 0 && !dm_watcher_scan(grown))
         atomic_fetch_add(&runtime.grown, grown);
     dm_gate_leave();
     tighten_malloc();

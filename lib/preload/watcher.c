@@ -22,9 +22,10 @@
 #define LIVELY_PERIOD_BY_COST 50
 #define LIVELY_TIME DM_SECOND
 
-/* Where a scan costs more than this, those that are asked for take at most a fifth of one. */
+/* Where a scan costs more than this, one that is asked for may be put off for a little growth. */
 #define COSTLY (2 * DM_MILLISECOND)
 #define PAUSE_BY_COST 4
+#define POSTPONED_MAX (12 * DM_MIB)
 
 #define SPIN (50 * DM_MICROSECOND)
 
@@ -136,11 +137,8 @@ static bool scan(void)
 
 static bool scan_for_caller(void)
 {
-    if (watcher.scan_cost > COSTLY &&
-        dm_now() < watcher.scanned_at + PAUSE_BY_COST * watcher.scan_cost)
-        return false;
-
     bool complete = scan();
+
     dm_pager_await_room();
     return complete;
 }
@@ -244,8 +242,11 @@ void dm_watcher_stop_pager(void)
     (void)stop_pager();
 }
 
-bool dm_watcher_scan(void)
+bool dm_watcher_scan(size_t grown)
 {
+    if (watcher.scan_cost > COSTLY && grown < POSTPONED_MAX &&
+        dm_now() < watcher.scanned_at + PAUSE_BY_COST * watcher.scan_cost)
+        return false;
     return ask(SCAN);
 }
 

@@ -157,6 +157,16 @@ DM_EXPORT int pthread_create(pthread_t *newthread, const pthread_attr_t *attr,
     return result;
 }
 
+/* It does not go through pthread_create. Once it returns, a scan can recognise the stack. */
+DM_EXPORT int thrd_create(thrd_t *thr, thrd_start_t func, void *arg)
+{
+    (void)expect_stack(NULL);
+
+    int result = dm_next()->thrd_create(thr, func, arg);
+    dm_stacks_arrived();
+    return result;
+}
+
 DM_EXPORT int pthread_mutex_init(pthread_mutex_t *mutex, const pthread_mutexattr_t *mutexattr)
 {
     int protocol = PTHREAD_PRIO_NONE;

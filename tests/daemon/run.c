@@ -134,7 +134,7 @@ Test(run, refuses_what_it_could_not_page)
 {
     skip_if_sanitized();
     if (!can_page()) {
-        const char *text = DMEMCTL(125, "run", "echo", "started");
+        const char *text = DMEMCTL(125, "run", PROGRAM, "stay_small");
         CHECK(strstr(text, "Linux 6.8") || strstr(text, "/dev/userfaultfd") ||
               strstr(text, "DMEM_DISABLE"));
         return;

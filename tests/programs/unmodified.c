@@ -24,6 +24,7 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <threads.h>
 #include <ucontext.h>
 
 #define BALLAST (20 * MIB)
@@ -349,8 +350,20 @@ static void run_thread_in_child(void *unused)
 
 static void notify(union sigval semaphore)
 {
-    (void)idle_on_stack(NULL);
+    if (ballast != NULL)
+        (void)idle_on_stack(NULL);
     CHECK(sem_post(semaphore.sival_ptr) == 0);
+}
+
+static void set_off(timer_t timer, sem_t *notified)
+{
+    CHECK(timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL) == 0);
+    CHECK(sem_wait(notified) == 0);
+}
+
+static int idle_in_c11_thread(void *unused)
+{
+    return idle_on_stack(unused) != NULL;
 }
 
 static void use_stacks(void)
@@ -361,9 +374,16 @@ static void use_stacks(void)
                              .sigev_notify_function = notify,
                              .sigev_value.sival_ptr = &notified};
     timer_t timer;
+    thrd_t thread;
 
-    grow_large();
+    /* This leaves a thread of the C library's own, and a stack in its cache. */
     CHECK(sem_init(&notified, 0, 0) == 0 && timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+    set_off(timer, &notified);
+    AWAIT(thread_count() == 2);
+    grow_large();
+    set_off(timer, &notified);
+    CHECK(thrd_create(&thread, idle_in_c11_thread, NULL) == thrd_success);
+    CHECK(thrd_join(thread, NULL) == thrd_success);
     run_thread(NULL, 0);
     run_thread(NULL, PAGE);
     run_thread(stack, 0);
@@ -374,9 +394,6 @@ static void use_stacks(void)
     fill(stack, STACK, 4);
     AWAIT(is_absent(stack, STACK));
     CHECK_BYTES(stack, STACK, 4);
-
-    CHECK(timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL) == 0);
-    CHECK(sem_wait(&notified) == 0);
 }
 
 static void on_signal(int signal)
