@@ -10,10 +10,11 @@ add_dependencies(dmem_daemon_tests dmemd dmemctl)
 add_test(NAME dmem_daemon_tests COMMAND dmem_daemon_tests)
 
 # For dmemctl run: one program, as it is, with a malloc of its own, and linked with the library.
-target_sources(dmem_daemon_tests PRIVATE ../../daemon/dmemctl/run_time.c)
+target_sources(dmem_daemon_tests PRIVATE ../../daemon/dmemctl/run_time.c
+    ../../lib/preload/exclusions.c)
 foreach(name test_unmodified test_unmodified_malloc test_unmodified_linked)
     add_executable(${name} ../programs/unmodified.c)
-    target_link_libraries(${name} PRIVATE dmem_test_support)
+    target_link_libraries(${name} PRIVATE dmem_test_support PkgConfig::URING)
     add_dependencies(dmem_daemon_tests ${name})
 endforeach()
 target_compile_definitions(test_unmodified_malloc PRIVATE OWN_MALLOC)

@@ -2,6 +2,7 @@
 #include "rig.h"
 
 #include "dmemctl/run.h"
+#include "preload/exclusions.h"
 
 #include <link.h>
 #include <sys/stat.h>
@@ -163,6 +164,33 @@ Test(run, becomes_the_program)
 
 /* ---- Paging ---- */
 
+Test(run, exclusions_agree_with_a_bitmap)
+{
+    struct dm_exclusions *set = &dm_excluded_pages;
+    bool model[64] = {false};
+    uint64_t state = 1;
+
+    for (int step = 0; step < 2000; step++) {
+        size_t start = random_below(&state, COUNT(model));
+        struct dm_range range = {start, dm_min(start + 1 + random_below(&state, 8), COUNT(model))};
+        bool adding = random_below(&state, 2) == 0;
+        size_t covered = 0, total = 0;
+
+        for (size_t i = 0; i < COUNT(model); i++) {
+            total += model[i];
+            covered += model[i] && range.start <= i && i < range.end;
+        }
+        CHECK_EQ(set->size, total);
+        CHECK_EQ(dm_exclusions_cover(set, range), covered == range.end - range.start);
+        CHECK_EQ(dm_exclusions_may_overlap(set, range), covered != 0);
+        memset(model + range.start, adding, range.end - range.start);
+        if (adding)
+            CHECK(dm_exclusions_add(set, (struct dm_exclusion){range, 0}));
+        else
+            dm_exclusions_remove(set, range);
+    }
+}
+
 #define SCENARIO(name, scenario)                  \
     Test(run, name)                               \
     {                                             \
@@ -189,6 +217,11 @@ SCENARIO(a_child_without_privilege_gets_every_byte, drop_privilege)
 Test(run, the_process_ends_with_its_last_thread)
 {
     CHECK_CONTAINS(play("test_unmodified", "end_main_thread"), "the last thread ends");
+}
+
+Test(run, fixed_buffers_of_io_uring_stay)
+{
+    SKIP_IF(strstr(play("test_unmodified", "use_fixed_buffers"), "no io_uring"), "needs io_uring");
 }
 
 Test(run, an_executable_can_have_its_own_malloc)

@@ -10,6 +10,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <liburing.h>
 #include <linux/aio_abi.h>
 #include <linux/userfaultfd.h>
 #include <locale.h>
@@ -228,6 +229,33 @@ static void make_system_calls(void)
         idle();
         CHECK_BYTES(buffer, FILLED, 1);
     }
+}
+
+/* The kernel keeps the pages that it was given, so one that was evicted would miss the read. */
+static void use_fixed_buffers(void)
+{
+    struct iovec buffer = {map_filled(8 * PAGE, 2), 8 * PAGE};
+    int fd = memfd_create("source", 0);
+    struct io_uring_cqe *completion;
+    struct io_uring ring;
+
+    grow_large();
+    AWAIT(is_absent(buffer.iov_base, buffer.iov_len));
+    CHECK(write(fd, ballast, buffer.iov_len) == (ssize_t)buffer.iov_len);
+    if (io_uring_queue_init(1, &ring, 0) != 0 ||
+        io_uring_register_buffers(&ring, &buffer, 1) != 0) {
+        printf("no io_uring");
+        return;
+    }
+    idle();
+    CHECK(is_resident(buffer.iov_base, buffer.iov_len));
+    io_uring_prep_read_fixed(io_uring_get_sqe(&ring), fd, buffer.iov_base, (unsigned)buffer.iov_len,
+                             0, 0);
+    CHECK(io_uring_submit(&ring) == 1 && io_uring_wait_cqe(&ring, &completion) == 0);
+    CHECK_EQ((uint64_t)completion->res, buffer.iov_len);
+    CHECK(io_uring_unregister_buffers(&ring) == 0);
+    idle();
+    CHECK_BYTES(buffer.iov_base, buffer.iov_len, 1);
 }
 
 static int print_nothing(FILE *stream, const struct printf_info *info, const void *const *arguments)
@@ -688,12 +716,25 @@ static const struct {
     const char *name;
     void (*run)(void);
 } scenarios[] = {
-    SCENARIO(stay_small),       SCENARIO(sleep_and_wake),    SCENARIO(remap),
-    SCENARIO(grow_fast),        SCENARIO(make_system_calls), SCENARIO(customize_the_c_library),
-    SCENARIO(lock_memory),      SCENARIO(use_mutexes),       SCENARIO(use_stacks),
-    SCENARIO(use_signal_stack), SCENARIO(use_coroutine),     SCENARIO(use_own_userfaultfd),
-    SCENARIO(make_forks),       SCENARIO(make_raw_forks),    SCENARIO(fork_among_threads),
-    SCENARIO(unshare_memory),   SCENARIO(drop_privilege),    SCENARIO(end_main_thread),
+    SCENARIO(stay_small),
+    SCENARIO(sleep_and_wake),
+    SCENARIO(remap),
+    SCENARIO(grow_fast),
+    SCENARIO(make_system_calls),
+    SCENARIO(use_fixed_buffers),
+    SCENARIO(customize_the_c_library),
+    SCENARIO(lock_memory),
+    SCENARIO(use_mutexes),
+    SCENARIO(use_stacks),
+    SCENARIO(use_signal_stack),
+    SCENARIO(use_coroutine),
+    SCENARIO(use_own_userfaultfd),
+    SCENARIO(make_forks),
+    SCENARIO(make_raw_forks),
+    SCENARIO(fork_among_threads),
+    SCENARIO(unshare_memory),
+    SCENARIO(drop_privilege),
+    SCENARIO(end_main_thread),
     SCENARIO(wait_for_signal),
 #ifdef LINKED
     SCENARIO(use_groups),
