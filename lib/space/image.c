@@ -65,7 +65,7 @@ static struct dm_frame_pages *part_of(unsigned pool, const struct dm_frame_pages
     struct dm_bitmap pages =
         whole != NULL ? dm_bitmap_slice(whole->pages, first, count) : DM_NO_PAGES;
 
-    if (!dm_bitmap_any(pages))
+    if (whole == NULL || !dm_bitmap_any(pages))
         return NULL;
 
     struct dm_ram ram =

@@ -1,6 +1,7 @@
 #include "store/copy.h"
 
 #include "os/records.h"
+#include "os/sys.h"
 
 #include <string.h>
 
@@ -35,9 +36,11 @@ static char *entry_at(const struct dm_copy *copy, size_t page)
     size_t rank = dm_bitmap_rank(&copy->pages, page);
 
     for (size_t left = copy->count; rank >= top_bit(left); left -= top_bit(left)) {
+        DM_ASSERT(entries != NULL);
         rank -= top_bit(left);
         entries = entries->next;
     }
+    DM_ASSERT(entries != NULL);
     return entries->bytes + rank * stride();
 }
 

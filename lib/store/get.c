@@ -168,10 +168,11 @@ static size_t list_pages(struct dm_part *part, struct dm_page_io *pages)
         if (part->source != NULL) {
             page->entry.length = dm_page() / DM_PIECE_UNIT & 0xfff;
             page->offset = part->source_offset + index * dm_page();
-        } else if (dm_copy_get(*part->copy, index, &page->entry)) {
-            page->offset = (*part->copy)->slot->place.offset + dm_entry_place(&page->entry);
         } else {
-            DM_ASSERT(!"a page that is not stored");
+            bool stored = dm_copy_get(*part->copy, index, &page->entry);
+
+            DM_ASSERT(stored);
+            page->offset = (*part->copy)->slot->place.offset + dm_entry_place(&page->entry);
         }
         count++;
     }

@@ -1,7 +1,6 @@
 #include "pager/core/core.h"
 
 #include "os/records.h"
-#include "pager/core/core.h"
 #include "space/extent.h"
 #include "space/image.h"
 #include "space/residency.h"

@@ -16,7 +16,7 @@
 static void disown_changes(struct dm_extent *extent)
 {
     /* Of pages that were on their way in, those that have arrived are met, and written again. */
-    if (extent->place != DM_PRESENT && extent->image->isolated == NULL) {
+    if (extent->place != DM_PRESENT && (extent->image == NULL || extent->image->isolated == NULL)) {
         extent->unflushed = extent->flushing = false;
         return;
     }

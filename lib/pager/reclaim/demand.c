@@ -2,7 +2,6 @@
 
 #include "os/sys.h"
 #include "pager/core/core.h"
-#include "pager/reclaim/reclaim.h"
 #include "space/extent.h"
 #include "space/group.h"
 #include "space/image.h"

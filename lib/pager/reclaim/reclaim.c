@@ -1,7 +1,6 @@
 #include "pager/reclaim/reclaim.h"
 
 #include "pager/core/core.h"
-#include "pager/reclaim/reclaim.h"
 #include "space/group.h"
 #include "space/residency.h"
 

@@ -11,7 +11,6 @@
 #include "os/sys.h"
 #include "os/thread.h"
 #include "pager/core/core.h"
-#include "pager/uffd/uffd.h"
 
 #include <sched.h>
 

@@ -4,7 +4,6 @@
 #include "os/pagemap.h"
 #include "os/sys.h"
 #include "pager/core/core.h"
-#include "pager/uffd/uffd.h"
 #include "space/extent.h"
 #include "space/image.h"
 
