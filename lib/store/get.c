@@ -7,8 +7,7 @@
 
 /* Reading so much garbage between packed pieces is quicker than one more read. */
 #define GAP_MAX (32 * DM_KIB)
-/* Segments are checked as they land, each by one thread. */
-#define BRIEF_SEGMENT (512 * DM_KIB)
+/* Each segment is unpacked by one thread. */
 #define RAM_SEGMENT (512 * DM_KIB)
 /* After this many pages in a row that cannot be read alone either, the disk has gone. */
 #define FAILURES_MAX 16
@@ -191,7 +190,7 @@ static bool can_join(const struct dm_segment *segment, const struct dm_page_io *
         return false;
     if (segment->file == NULL)
         return segment->count * dm_page() < RAM_SEGMENT;
-    if (size > (segment->request->brief ? BRIEF_SEGMENT : DM_WINDOW))
+    if (size > DM_WINDOW)
         return false;
     return gap == 0 || (gap <= GAP_MAX && page->part == last->part && page->part->source == NULL &&
                         !(*page->part->copy)->slot->plain &&

@@ -95,7 +95,6 @@ struct dm_page_io;
 struct dm_request {
     struct dm_list parts;
     bool urgent;
-    bool brief;  /* get: nothing else keeps the disk busy, so it pays to check parts as they land */
     int refusal; /* put: if not 0, the errno with which to fail a part that needs a write */
     void (*done)(struct dm_request *request); /* in a later turn */
 

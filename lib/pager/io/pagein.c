@@ -169,8 +169,6 @@ static void start_read(enum dm_queue queue, struct dm_extent *extent, size_t mos
         offset += span;
     }
     dm_ram_release(&ram, 0, true);
-    transfer->request.brief =
-        urgent && dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) <= 3 * DM_WINDOW;
     dm_transfer_submit(transfer);
 }
 
