@@ -203,7 +203,10 @@ static void post(struct dm_job *job, bool urgent)
 
 void dm_io_compute(struct dm_job *job, size_t effort, bool urgent)
 {
-    if (effort <= QUICK_EFFORT)
+    /* With nothing else to do, the fault thread is quicker at a whole window, too. */
+    bool idle = urgent && engine.in_ring == 0 && dm_list_empty(&engine.quick);
+
+    if (effort <= (idle ? DM_WINDOW : QUICK_EFFORT))
         leave_for_fault_thread(job, effort, urgent);
     else
         post_for(job, urgent, effort == SIZE_MAX ? DM_WORKERS_MAX : dm_max(dm_processors(), 2));
@@ -276,7 +279,7 @@ void dm_io_share(uint32_t count, void (*work)(size_t index))
         if (helper->invited)
             continue;
         *helper = (struct helper){{.run = help, .finish = note_gone}, true};
-        dm_io_compute(&helper->job, DM_WINDOW, true);
+        dm_io_compute(&helper->job, DM_IO_LONG, true);
     }
     while (do_shared_piece(false))
         ;

@@ -52,6 +52,7 @@ void dm_io_post(struct dm_job *job);
  * One that is quicker than waking a worker is left for the fault thread, between two turns.
  */
 void dm_io_compute(struct dm_job *job, size_t effort, bool urgent);
+#define DM_IO_LONG DM_GIB /* an effort for what must run beside the fault thread */
 bool dm_io_has_quick_jobs(void);
 /* Moves some of those to `jobs`. The second call, which needs no lock, runs them. */
 void dm_io_take_quick_jobs(struct dm_list *jobs);

@@ -10,7 +10,6 @@
 
 #define PRESENT_OR_SWAPPED (UINT64_C(3) << 62)
 #define GUARD_REGION (UINT64_C(1) << 58)
-#define GUARD_REMOVE 103
 
 /* PAGEMAP_SCAN, from Linux 6.7. */
 struct scan {
@@ -34,7 +33,7 @@ long dm_pagemap_open(void)
     uintptr_t page = dm_round_down((uintptr_t)&survey, dm_page());
 
     kept = open_pagemap();
-    has_guards = dm_sys(madvise, page, 0, GUARD_REMOVE) == 0;
+    has_guards = dm_sys(madvise, page, 0, DM_MADV_GUARD_INSTALL) == 0;
 
     long result = dm_survey_take_quickly(&survey, (struct dm_range){page, page + dm_page()});
 

@@ -91,11 +91,14 @@ static void drop_within(uintptr_t start, uintptr_t end)
         (void)dm_memory_drop(start, end - start);
 }
 
-/* Those that were freed since the last time are at the head of each list. */
+/* Those that were freed since the last time are at the head of each list. The first is used next.
+ */
 __attribute__((no_sanitize("address"))) void dm_records_trim(bool unused_too)
 {
     for (size_t size = 2 * dm_page(); size <= DM_RECORD_MAX; size += GRAIN) {
-        for (struct vacancy *vacancy = records.vacant[size / GRAIN];
+        struct vacancy *first = records.vacant[size / GRAIN];
+
+        for (struct vacancy *vacancy = first != NULL ? first->next : NULL;
              vacancy != NULL && !vacancy->trimmed; vacancy = vacancy->next) {
             vacancy->trimmed = true;
             drop_within((uintptr_t)(vacancy + 1), (uintptr_t)vacancy + size);

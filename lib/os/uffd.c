@@ -12,6 +12,7 @@
 #include <poll.h>
 #include <stdatomic.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 
 /* What the build machine's headers may lack. The running kernel decides what is used. */
 #define USER_MODE_ONLY 1
@@ -336,6 +337,29 @@ long dm_uffd_fill(struct dm_range pages, uintptr_t from, bool protect, bool *met
         step = progress.error == -ENOENT ? dm_page() : size - done;
     }
     return 0;
+}
+
+bool dm_uffd_overwrites_guards(void)
+{
+    static enum { UNKNOWN, YES, NO } answer;
+    char *memory = answer == UNKNOWN ? dm_memory_map(2 * dm_page(), 0) : NULL;
+    struct dm_range page = {(uintptr_t)memory, (uintptr_t)memory + dm_page()};
+
+    if (memory == NULL)
+        return answer != NO;
+
+    long result = dm_sys(madvise, page.start, dm_page(), DM_MADV_GUARD_INSTALL);
+
+    if (result == -EINVAL)
+        answer = NO;
+    if (result == 0 && dm_uffd_register(page) == 0) {
+        result = fill_once(page.start, page.end, dm_page(), false).error;
+        answer = result == -EEXIST ? NO : result == 0 ? YES : UNKNOWN;
+        while (dm_uffd_unregister(page) < 0)
+            dm_sleep(DM_MILLISECOND);
+    }
+    dm_memory_unmap(memory, 2 * dm_page());
+    return answer != NO;
 }
 
 long dm_uffd_fill_some(struct dm_range pages)

@@ -84,6 +84,9 @@ bool dm_uffd_is_registered(struct dm_range pages, bool undo);
  */
 long dm_uffd_fill(struct dm_range pages, uintptr_t from, bool protect, bool *met);
 
+/* Whether a copy may take the place of a guard region's marker, as older kernels let it. */
+bool dm_uffd_overwrites_guards(void);
+
 /* Maps the zero page at the first of `pages`, and after it as far as one attempt gets. */
 long dm_uffd_fill_some(struct dm_range pages);
 

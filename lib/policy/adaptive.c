@@ -14,7 +14,7 @@
 #define PROBE_EVERY 4
 #define PROBE_PAGES 8
 #define RETURNS_MAX 2
-#define RETURNS_MAX_IF_DENSE 8
+#define RETURNS_MAX_IF_DENSE 24
 
 /* One page in so many is in a sample. */
 #define SAMPLE_SHARE 12
@@ -87,6 +87,13 @@ void dm_adaptive_note_return(struct dm_adaptive *adaptive)
         adaptive->returns++;
     adaptive->by_page |=
         adaptive->returns >= (adaptive->streak < WHOLE_STREAK ? RETURNS_MAX : RETURNS_MAX_IF_DENSE);
+}
+
+void dm_adaptive_note_dense(struct dm_adaptive *adaptive)
+{
+    adaptive->by_page = false;
+    adaptive->streak = WHOLE_STREAK;
+    adaptive->returns = 0;
 }
 
 static uint32_t scramble(size_t page, uint32_t seed)

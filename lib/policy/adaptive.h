@@ -56,6 +56,9 @@ bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t r
 /* Notes that a whole group was touched while it cooled. It may then go on by page. */
 void dm_adaptive_note_return(struct dm_adaptive *adaptive);
 
+/* Notes that it has since turned out to be in use all over. */
+void dm_adaptive_note_dense(struct dm_adaptive *adaptive);
+
 /* The few of `pages` that a probe leaves out. */
 struct dm_bitmap dm_adaptive_probe(const struct dm_adaptive *adaptive, struct dm_bitmap pages);
 

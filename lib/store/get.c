@@ -192,6 +192,10 @@ static bool can_join(const struct dm_segment *segment, const struct dm_page_io *
         return segment->count * dm_page() < RAM_SEGMENT;
     if (size > DM_WINDOW)
         return false;
+    /* A window with a few gaps is read straight into place, a run at a time. */
+    if (!page->part->gathered && page->part->source == NULL && page->ram != last->ram + dm_page() &&
+        (*page->part->copy)->slot->plain)
+        return false;
     return gap == 0 || (gap <= GAP_MAX && page->part == last->part && page->part->source == NULL &&
                         !(*page->part->copy)->slot->plain &&
                         2 * dm_bitmap_count(page->part->pages) > (*page->part->copy)->count);

@@ -63,7 +63,7 @@ bool dm_hugepage_pool_fill(size_t wanted)
         return false;
     dm_frames_expect(batch.count);
     batch.job = (struct dm_job){.run = clear_pages, .finish = shelve};
-    dm_io_compute(&batch.job, DM_WINDOW, true);
+    dm_io_compute(&batch.job, DM_IO_LONG, true);
     return true;
 }
 

@@ -142,6 +142,8 @@ static struct dm_bitmap without_guards(const struct dm_extent *extent, struct dm
     size_t first = dm_bitmap_next(&pages, 0, true);
     size_t end = first;
 
+    if (!dm_uffd_overwrites_guards())
+        return pages;
     DM_RUNS_EACH(run, &pages)
         end = run.end;
     return dm_bitmap_minus(

@@ -165,9 +165,14 @@ struct dm_fault_plan dm_paging_plan(struct dm_extent *extent, uintptr_t address)
     if (dm_bitmap_has(&isolated, page)) {
         bool is_short = dm_reclaim_is_short(1U << extent->pool);
 
+        bool by_page_so_far = extent->refaults.count != 0;
+
         if (plan.in_order ||
-            dm_refaults_note(&extent->refaults, is_short, !is_short && dm_process_is_quiet()))
+            dm_refaults_note(&extent->refaults, is_short, !is_short && dm_process_is_quiet())) {
             plan.pages = isolated;
+            if (by_page_so_far && is_short && group->bytes[DM_STORED] == 0)
+                dm_adaptive_note_dense(&group->adaptive);
+        }
         plan.pages = dm_bitmap_and(plan.pages, isolated);
         plan.in_order = false;
         return plan;
