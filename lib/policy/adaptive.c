@@ -11,6 +11,7 @@
 #define FORGIVEN_MAX (8 * DM_FAULT_COST)
 
 #define WHOLE_STREAK 2
+#define PRECEDENTS 8
 #define PROBE_EVERY 4
 #define PROBE_PAGES 8
 #define RETURNS_MAX 2
@@ -49,12 +50,18 @@ size_t dm_sequences_note(struct dm_sequences *sequences, uintptr_t page, size_t 
     return sequences->in_window >= WINDOW_FAULTS ? DM_WINDOW_PAGES : dm_max(size, 1);
 }
 
-void dm_adaptive_begin_stay(struct dm_adaptive *adaptive)
+void dm_adaptive_begin_stay(struct dm_adaptive *adaptive, unsigned *precedent)
 {
+    bool was_sparse = adaptive->stays != 0 && adaptive->by_page && adaptive->returns == 0;
+
     if (adaptive->probing)
         adaptive->streak = WHOLE_STREAK - 1;
-    else if (adaptive->by_page && adaptive->returns == 0)
+    else if (was_sparse)
         adaptive->streak = 0;
+    else if (*precedent >= PRECEDENTS && (adaptive->stays == 0 || adaptive->streak != 0))
+        adaptive->streak = WHOLE_STREAK;
+    if (was_sparse)
+        *precedent = 0;
     adaptive->stays++;
     adaptive->debt = adaptive->touched = 0;
     adaptive->returns = 0;
@@ -62,7 +69,8 @@ void dm_adaptive_begin_stay(struct dm_adaptive *adaptive)
     adaptive->probing = !adaptive->by_page && adaptive->stays % PROBE_EVERY == 0;
 }
 
-bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t rest, uint64_t now)
+bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t rest, uint64_t now,
+                            unsigned *precedent)
 {
     uint64_t duration = dm_max(dm_less(adaptive->finished, adaptive->started), 50 * DM_MICROSECOND);
     uint64_t pause = adaptive->finished >= adaptive->started ? now - adaptive->finished : 0;
@@ -75,6 +83,7 @@ bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t r
         dm_less(adaptive->debt, forgiven) + DM_FAULT_COST + (pages - 1) * SEQUENCE_WEIGHT;
     if (adaptive->debt < rest)
         return false;
+    *precedent = (unsigned)dm_min(*precedent + 1, PRECEDENTS);
     adaptive->debt = 0;
     adaptive->by_page = false;
     adaptive->streak = pages > DM_FAULT_COST || adaptive->streak != 0 ? WHOLE_STREAK : 1;

@@ -47,11 +47,15 @@ struct dm_adaptive {
     bool probing;    /* pages were left out of a whole load, and nobody has missed them */
 };
 
-/* Sets `by_page` and `probing` for a new stay. */
-void dm_adaptive_begin_stay(struct dm_adaptive *adaptive);
+/*
+ * Sets `by_page` and `probing` for a new stay. `*precedent`, which starts as 0, counts the stays of
+ * all groups that had to buy their rest, in a row: after many, a new group does not try by page.
+ */
+void dm_adaptive_begin_stay(struct dm_adaptive *adaptive, unsigned *precedent);
 
 /* Notes a fault that reads `pages`. Returns whether it pays to read the `rest` now. */
-bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t rest, uint64_t now);
+bool dm_adaptive_note_fault(struct dm_adaptive *adaptive, size_t pages, size_t rest, uint64_t now,
+                            unsigned *precedent);
 
 /* Notes that a whole group was touched while it cooled. It may then go on by page. */
 void dm_adaptive_note_return(struct dm_adaptive *adaptive);

@@ -256,10 +256,11 @@ struct dm_space {
     size_t soft_bytes;          /* kept, or coming, for soft locks */
     size_t claimed;             /* the sizes of the units that are being loaded */
     dmem_stats stats[DM_PAGED_POOLS];
-    bool unflushed; /* an extent has become so since the last periodic write-back */
-    bool unlocked;  /* an extent may still be under mlock for a soft lock that has ended */
-    bool recounted; /* a residency has changed since the pager began to step its tasks */
-    uint64_t now;   /* when the pager last looked at the clock */
+    bool unflushed;     /* an extent has become so since the last periodic write-back */
+    bool unlocked;      /* an extent may still be under mlock for a soft lock that has ended */
+    bool recounted;     /* a residency has changed since the pager began to step its tasks */
+    unsigned precedent; /* see policy/adaptive.h */
+    uint64_t now;       /* when the pager last looked at the clock */
 };
 
 extern struct dm_space dm_space;

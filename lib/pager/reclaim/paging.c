@@ -82,7 +82,7 @@ bool dm_paging_begin_stay(struct dm_group *group)
         return false;
     trace_last_stay(group);
     learn(group);
-    dm_adaptive_begin_stay(adaptive);
+    dm_adaptive_begin_stay(adaptive, &dm_space.precedent);
     adaptive->read = group->stats.bytes_read;
     if (adaptive->by_page) {
         dm_group_set_piecewise(group, true);
@@ -186,7 +186,7 @@ struct dm_fault_plan dm_paging_plan(struct dm_extent *extent, uintptr_t address)
     if (count < DM_WINDOW_PAGES)
         note_used(extent, plan.pages);
     plan.rest = dm_adaptive_note_fault(&group->adaptive, dm_bitmap_count(plan.pages),
-                                       fits ? rest : SIZE_MAX, dm_space.now);
+                                       fits ? rest : SIZE_MAX, dm_space.now, &dm_space.precedent);
     return plan;
 }
 
