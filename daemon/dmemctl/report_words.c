@@ -1,6 +1,7 @@
 #include "dmemctl/report_words.h"
 
 #include "dmemctl/report_labels.h"
+#include "policy/adaptive.h"
 
 #include <stdarg.h>
 
@@ -13,7 +14,8 @@
 #define WORTHWHILE_PERCENT 5
 
 /* What a fault costs, in bytes read. */
-#define FAULT_BYTES (32 * 4096.0)
+#define PAGE_BYTES 4096.0
+#define FAULT_BYTES (DM_FAULT_COST * PAGE_BYTES)
 
 #define SIZE(bytes) dm_size_label(bytes).text
 #define TIME(nanoseconds) dm_time_label((double)(nanoseconds)).text
@@ -165,13 +167,13 @@ static void tell_adaptive_bound(const struct dm_medium *medium, const struct dm_
 {
     double loads = (double)summary->costs.loads;
     double saved = percent_saved((double)summary->costs.loaded + loads * FAULT_BYTES,
-                                 loads * (FAULT_BYTES + 4096));
+                                 loads * (FAULT_BYTES + PAGE_BYTES));
 
     say(medium,
         "Adaptive loading could save at most %.0f%% of the %s that loads stalled. It gains if a "
         "group is used in the same part each time, or in under %.0f%% of its pages otherwise. This "
         "trace does not show pages: to find out, trace again with DMEM_LOADING=adaptive.",
-        saved, TIME(summary->load_stalled), 100 * 4096 / (FAULT_BYTES + 4096));
+        saved, TIME(summary->load_stalled), 100 * PAGE_BYTES / (FAULT_BYTES + PAGE_BYTES));
 }
 
 static void tell_stays(const struct dm_medium *medium, const struct dm_stays *stays)
@@ -189,9 +191,11 @@ static void tell_stays(const struct dm_medium *medium, const struct dm_stays *st
     if (percent_saved(adaptive, whole) >= WORTHWHILE_PERCENT)
         say(medium, "Load these groups whole: that would stall %.0f%% less.",
             percent_saved(adaptive, whole));
-    else
+    else if (percent_saved(whole, adaptive) >= WORTHWHILE_PERCENT)
         say(medium, "Keep adaptive loading: it stalls %.0f%% less.",
             percent_saved(whole, adaptive));
+    else
+        say(medium, "Either way of loading stalls about as long.");
 }
 
 void dm_tell_settings(const struct dm_medium *medium, const struct dm_report *report)

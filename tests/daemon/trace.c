@@ -1,6 +1,8 @@
 /* DMEM_TRACE in real programs, as dmemctl report shows it. */
 #include "rig.h"
 
+#include "support/pins.h"
+
 #include <sys/resource.h>
 #include <sys/stat.h>
 
@@ -35,6 +37,7 @@ static void reload(struct named named, int times)
 
 static void trace_to(const char *path)
 {
+    pin_defaults();
     CHECK(setenv("DMEM_TRACE", path, 1) == 0);
 }
 
@@ -61,6 +64,24 @@ Test(trace, reports_what_the_program_did)
     reload(make_named("after a restart"), 2);
     CHECK_OK(dmem_shutdown());
     CHECK_CONTAINS(REPORT(TRACE), "Reloads: 8 ");
+}
+
+Test(trace, shows_what_adaptive_loading_saves)
+{
+    char *memory = map_filled(8 * MIB, 1);
+    dmem_group group;
+
+    trace_to(TRACE);
+    CHECK_OK(dmem_create_group(DMEM_GROUP_ADAPTIVE, &group, 1, &(dmem_block){memory, 8 * MIB}));
+    for (int stay = 0; stay < 4; stay++) {
+        CHECK_OK(dmem_evict_group(group));
+        CHECK_PART(memory, 3 * MIB, PAGE, 1);
+    }
+    CHECK_OK(dmem_shutdown());
+
+    const char *report = REPORT(TRACE);
+    CHECK_CONTAINS(report, "Keep adaptive loading");
+    CHECK_CONTAINS(report, "Evicted pages took up to");
 }
 
 Test(trace, a_file_that_cannot_be_written_is_an_error)
