@@ -11,7 +11,8 @@ Test(heavy_loads, their_spare_pages_are_freed_but_for_one)
     pin_plain_store();
     SKIP_IF(DM_SANITIZED, "a sanitizer's own memory counts too");
     struct sample sample = resident_sample(256 * MIB, 1);
-    size_t full = rss();
+    /* The records of stored pages take half a percent. */
+    size_t full = rss() + sample.size / 200;
 
     reset_peak_rss();
     size_t full_of_all_kinds = peak_rss();
