@@ -97,11 +97,11 @@ Test(run, explains_bad_usage)
 
 Test(run, tells_missing_programs_from_unusable_ones)
 {
+    CHECK(setenv("PATH", test_folder(), true) == 0);
     CHECK_CONTAINS(DMEMCTL(127, "run", "no such program"), "cannot run \"no such program\"");
     CHECK_CONTAINS(DMEMCTL(127, "run", ""), "No such file");
     CHECK_CONTAINS(DMEMCTL(126, "run", test_folder()), "Permission denied");
     (void)write_script("plain", "true\n", 0644);
-    CHECK(setenv("PATH", test_folder(), true) == 0);
     CHECK_CONTAINS(DMEMCTL(126, "run", "plain"), "Permission denied");
 }
 

@@ -2,6 +2,7 @@
 #include "support/files.h"
 #include "support/paging.h"
 #include "support/pins.h"
+#include "support/timing.h"
 
 #include "os/sys.h"
 
@@ -29,7 +30,9 @@ Test(page_state, mlockall_takes_little_beside_the_data_and_is_undone)
     size_t before = rss();
 
     lock_all();
-    CHECK_LE(rss(), before + sample.size + 96 * MIB);
+    if (!has_feature(DMEM_CAP_KERNEL_FAULTS))
+        CHECK_SAMPLE(sample); /* mlockall could not load it */
+    AWAIT(rss() <= before + sample.size + 48 * MIB);
     CHECK_RESULT(dmem_evict_group(sample.group), DMEM_ERR_BUSY);
     CHECK_CONTAINS(dmem_last_error(), "mlock");
     CHECK(is_resident(sample.memory, sample.size));

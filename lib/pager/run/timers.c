@@ -19,12 +19,14 @@ static struct {
     uint64_t deferred_until;
     uint64_t retry_at, retry_delay;
     uint64_t spares_until;
+    bool loaded; /* since the last trim, and so perhaps for mlockall, which fills our frames too */
 } timers;
 
 void dm_timers_init(void)
 {
     timers.deferred_until = timers.retry_at = timers.spares_until = DM_NEVER;
     timers.retry_delay = RETRY_FIRST;
+    timers.loaded = false;
 }
 
 /* A timer that runs while `needed`. Returns true when it goes off. */
@@ -68,6 +70,18 @@ static bool run_retries(void)
     return true;
 }
 
+static void run_trim(void)
+{
+    bool loading = dm_pagein_in_flight() != 0;
+
+    timers.loaded |= loading;
+    if (!goes_off(&timers.spares_until, !loading && (timers.loaded || dm_hugepage_pool_can_trim()),
+                  SPARES_TIME))
+        return;
+    timers.loaded = false;
+    dm_hugepage_pool_trim();
+}
+
 bool dm_timers_run(void)
 {
     bool busy = run_deferred();
@@ -82,8 +96,6 @@ bool dm_timers_run(void)
     dm_faults_review_stall();
     /* Tidying would hold up the reads and writes that are under way. */
     dm_wake_by(dm_store_run(dm_space.now, dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING) == 0));
-    if (goes_off(&timers.spares_until, dm_hugepage_pool_can_trim() && dm_pagein_in_flight() == 0,
-                 SPARES_TIME))
-        dm_hugepage_pool_trim();
+    run_trim();
     return busy;
 }
