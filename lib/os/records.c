@@ -6,13 +6,6 @@
 #include <signal.h>
 #include <string.h>
 
-#ifdef __SANITIZE_ADDRESS__
-#include <sanitizer/asan_interface.h>
-#else
-#define ASAN_POISON_MEMORY_REGION(address, size) ((void)0)
-#define ASAN_UNPOISON_MEMORY_REGION(address, size) ((void)0)
-#endif
-
 #define GRAIN 16
 #define MARGIN (3 * DM_MIB)
 
@@ -114,7 +107,6 @@ void dm_records_clear(void)
     while (records.slab != NULL) {
         struct slab *slab = records.slab;
         records.slab = slab->older;
-        ASAN_UNPOISON_MEMORY_REGION(slab, slab->size);
         dm_memory_unmap(slab, slab->size);
     }
     memset(&records, 0, sizeof records);
