@@ -16,6 +16,7 @@
 
 #define DONTUNMAP 4
 #define SPIN (50 * DM_MICROSECOND)
+#define EXIT_PATIENCE DM_SECOND
 
 enum { IDLE, ASKED, STOPPING };
 
@@ -25,6 +26,7 @@ static struct {
     struct dm_range pages;
     uintptr_t to;
     long result;
+    atomic_bool taking_table, exiting;
 } assistant;
 
 static long remap(struct dm_range pages, uintptr_t to, int flags)
@@ -60,6 +62,7 @@ void dm_remap_init(void)
 {
     dm_thread_forget(&assistant.thread);
     atomic_store(&assistant.state, IDLE);
+    atomic_store(&assistant.taking_table, false);
 }
 
 int dm_remap_start(void)
@@ -165,7 +168,24 @@ bool dm_remap_page_table(struct dm_range window)
         return false;
 
     struct dm_ram ram = dm_ram_take_empty(DM_FRAME_REMAPPED, DM_WINDOW);
-    long result = ram.frame != NULL ? dm_remap_aside(window, &ram) : -ENOMEM;
+
+    atomic_store(&assistant.taking_table, true);
+    bool taken =
+        ram.frame != NULL && !atomic_load(&assistant.exiting) && dm_remap_aside(window, &ram) == 0;
+    atomic_store(&assistant.taking_table, false);
     dm_ram_release(&ram, DM_WINDOW, false);
-    return result == 0;
+    return taken;
+}
+
+/*
+ * At exit, LeakSanitizer stops one thread after another. With the fault thread stopped, it would
+ * wait for ever for the one whose mremap is still to be heard.
+ */
+__attribute__((destructor)) static void leave_page_tables_at_exit(void)
+{
+    uint64_t deadline = dm_now() + EXIT_PATIENCE;
+
+    atomic_store(&assistant.exiting, true);
+    while (atomic_load(&assistant.taking_table) && dm_now() < deadline)
+        dm_sleep(SPIN);
 }
