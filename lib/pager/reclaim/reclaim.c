@@ -151,7 +151,6 @@ static void demote(struct dm_unit *unit, enum dm_level level)
 
     if (unit->whole && !dm_group_fits(group, 0)) {
         dm_group_set_piecewise(group, true);
-        group->by_page = true;
         return;
     }
     group->pushed_out |= level == DM_LEVEL_OUT;
