@@ -244,10 +244,22 @@ static bool start_next(enum dm_queue queue)
     return true;
 }
 
+/* Staging must not grow without bound, but the disk should work while pages are being copied. */
+static bool must_install_first(void)
+{
+    size_t bytes = 0;
+
+    DM_LIST_EACH(extent, &dm_space.queues[DM_QUEUE_INSTALL], struct dm_extent, work) {
+        bytes += dm_max(bytes_to_read(extent), SMALL / 16);
+        if (bytes > SHALLOW_BYTES || fills_huge_page(extent))
+            return true;
+    }
+    return false;
+}
+
 bool dm_pagein_run(void)
 {
-    /* What has been read must be installed first, or staging would grow without bound. */
-    if (dm_queue_first(DM_QUEUE_INSTALL) != NULL)
+    if (must_install_first())
         return false;
 
     bool urgent = dm_queue_first(DM_QUEUE_READ_URGENT) != NULL;
