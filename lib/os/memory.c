@@ -116,8 +116,6 @@ void dm_memory_unmap(void *address, size_t size)
     if (address == NULL)
         return;
     forget((uintptr_t)address);
-    /* Freed records are poisoned, and so is the stack of a thread that a fork left behind. */
-    ASAN_UNPOISON_MEMORY_REGION(address, size);
     (void)munmap(address, size);
 }
 

@@ -107,6 +107,7 @@ void dm_records_clear(void)
     while (records.slab != NULL) {
         struct slab *slab = records.slab;
         records.slab = slab->older;
+        ASAN_UNPOISON_MEMORY_REGION(slab, slab->size);
         dm_memory_unmap(slab, slab->size);
     }
     memset(&records, 0, sizeof records);

@@ -235,6 +235,9 @@ void dm_thread_join(struct dm_thread *thread)
 
 void dm_thread_forget(struct dm_thread *thread)
 {
+    /* A thread that a fork left behind has not cleaned up after its frames. */
+    if (thread->stack != NULL)
+        ASAN_UNPOISON_MEMORY_REGION(thread->stack, thread->stack_size);
     dm_memory_unmap(thread->stack, thread->stack_size);
     thread->stack = NULL;
 }
