@@ -43,6 +43,21 @@ Test(page_state, mlockall_takes_little_beside_the_data_and_is_undone)
     CHECK_SAMPLE(sample);
 }
 
+/* It fills the holes of the cooling page's frame, and those are not the stored pages. */
+Test(page_state, mlockall_loses_no_stored_page_beside_a_cooling_one)
+{
+    struct sample sample = {.memory = map_filled(2 * MIB, 1), .size = 2 * MIB, .seed = 1};
+
+    pin_defaults();
+    CHECK_OK(try_group(DMEM_GROUP_ADAPTIVE, &sample.group, sample.memory, sample.size));
+    EVICT(sample);
+    CHECK_PART(sample.memory, 0, PAGE, 1);
+    CHECK_OK(dmem_set_idle_timeout(sample.group, 400));
+    AWAIT(is_absent(sample.memory, sample.size));
+    lock_all();
+    CHECK_SAMPLE(sample);
+}
+
 Test(page_state, the_runtime_starts_in_few_addresses)
 {
     SKIP_IF(DM_SANITIZED, "sanitizers reserve addresses for each thread");

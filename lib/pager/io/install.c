@@ -228,9 +228,11 @@ static void clear_gaps(const struct dm_frame_pages *frame, struct dm_bitmap gaps
 static long move_in(struct dm_extent *extent, struct dm_bitmap pages)
 {
     struct dm_frame_pages *frame = *frame_to_install(extent);
-    bool huge = dm_ram_kind(frame->ram) == DM_FRAME_HUGE && frame->intact &&
-                takes_huge_page(extent) && !dm_bitmap_any(dm_bitmap_minus(extent->missing, pages));
-    bool all = huge || (!dm_extent_has_mapped(extent) &&
+    /* The frame's holes may come along only in the place of zeros: mlockall fills them. */
+    bool last = !dm_bitmap_any(dm_bitmap_minus(extent->missing, pages));
+    bool huge = last && dm_ram_kind(frame->ram) == DM_FRAME_HUGE && frame->intact &&
+                takes_huge_page(extent);
+    bool all = huge || (last && !dm_extent_has_mapped(extent) &&
                         !dm_bitmap_any(dm_bitmap_minus(frame->pages, pages)));
     struct dm_bitmap moved = all ? dm_extent_all(extent) : pages;
 
