@@ -199,6 +199,7 @@ Test(run, exclusions_agree_with_a_bitmap)
 
 SCENARIO(a_small_process_gets_no_thread, stay_small)
 SCENARIO(idle_memory_leaves_and_comes_back, sleep_and_wake)
+SCENARIO(memory_that_keeps_coming_back_stays_for_longer, serve_now_and_then)
 SCENARIO(evicted_memory_can_be_remapped, remap)
 SCENARIO(system_calls_and_direct_io_see_evicted_memory, make_system_calls)
 SCENARIO(the_runtime_reads_nothing_of_the_programs, customize_the_c_library)

@@ -138,6 +138,25 @@ static void sleep_and_wake(void)
     CHECK(dup(0) == lowest);
 }
 
+/* Requests come less often than the idle time, as they do while a peer waits for its own pages. */
+static void serve_now_and_then(void)
+{
+    enum { REQUESTS = 30 };
+    char *memory = map_filled(BALLAST, 1);
+    size_t cold = 0;
+
+    AWAIT(is_absent(memory, BALLAST));
+    for (int i = 0; i < REQUESTS; i++) {
+        cold += resident_bytes(memory, BALLAST) < BALLAST / 2;
+        for (size_t offset = 0; offset < BALLAST; offset += PAGE)
+            (void)peek(memory + offset);
+        sleep_ms(40);
+    }
+    CHECK_LE(cold, REQUESTS / 2);
+    AWAIT(is_absent(memory, BALLAST));
+    CHECK_BYTES(memory, BALLAST, 1);
+}
+
 static void remap(void)
 {
     grow_large();
@@ -716,25 +735,16 @@ static const struct {
     const char *name;
     void (*run)(void);
 } scenarios[] = {
-    SCENARIO(stay_small),
-    SCENARIO(sleep_and_wake),
-    SCENARIO(remap),
-    SCENARIO(grow_fast),
-    SCENARIO(make_system_calls),
-    SCENARIO(use_fixed_buffers),
-    SCENARIO(customize_the_c_library),
-    SCENARIO(lock_memory),
-    SCENARIO(use_mutexes),
-    SCENARIO(use_stacks),
-    SCENARIO(use_signal_stack),
-    SCENARIO(use_coroutine),
-    SCENARIO(use_own_userfaultfd),
-    SCENARIO(make_forks),
-    SCENARIO(make_raw_forks),
-    SCENARIO(fork_among_threads),
-    SCENARIO(unshare_memory),
-    SCENARIO(drop_privilege),
-    SCENARIO(end_main_thread),
+    SCENARIO(stay_small),         SCENARIO(sleep_and_wake),
+    SCENARIO(serve_now_and_then), SCENARIO(remap),
+    SCENARIO(grow_fast),          SCENARIO(make_system_calls),
+    SCENARIO(use_fixed_buffers),  SCENARIO(customize_the_c_library),
+    SCENARIO(lock_memory),        SCENARIO(use_mutexes),
+    SCENARIO(use_stacks),         SCENARIO(use_signal_stack),
+    SCENARIO(use_coroutine),      SCENARIO(use_own_userfaultfd),
+    SCENARIO(make_forks),         SCENARIO(make_raw_forks),
+    SCENARIO(fork_among_threads), SCENARIO(unshare_memory),
+    SCENARIO(drop_privilege),     SCENARIO(end_main_thread),
     SCENARIO(wait_for_signal),
 #ifdef LINKED
     SCENARIO(use_groups),

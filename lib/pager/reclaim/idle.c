@@ -62,14 +62,15 @@ void dm_idle_note_refault(uint64_t since)
 
 /*
  * A program that waits for its pages leaves the others untouched, though it is not idle. If they
- * aged meanwhile, they would leave as fast as it got them back. Returns when ageing may go on.
+ * aged meanwhile, they would leave as fast as it got them back. So it is with a quiet one, which
+ * may be waiting for a peer that waits for its pages. Returns when ageing may go on.
  */
 static uint64_t pause_end(uint64_t timeout)
 {
-    uint64_t longest = load.quiet ? timeout / 4 : dm_max(timeout, PAUSE_MAX);
+    uint64_t longest = dm_max(load.quiet ? timeout / 4 : timeout, PAUSE_MAX);
 
     load.paid_at = dm_min(load.paid_at, after(load.refaulted_at, longest));
-    return dm_max(load.paid_at, load.refaulted_at + dm_min(PAUSE_MIN, longest));
+    return dm_max(load.paid_at, load.refaulted_at + PAUSE_MIN);
 }
 
 /* Single faults would cost a busy program dear, and an unmodified one its huge pages for good. */
