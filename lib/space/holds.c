@@ -46,19 +46,29 @@ bool dm_holds_overlap(struct dm_range pages)
     return dm_tree_next(&dm_space.holds, NULL, pages) != NULL;
 }
 
-void dm_holds_apply(struct dm_range pages)
+static void update_pins(struct dm_range pages)
 {
-    /* Only the windows that are held must come in. */
-    DM_TREE_EACH(run, &dm_space.holds, pages, struct run)
-        dm_space_cut_absent(dm_node_range(&run->node), DM_WINDOW);
-    /* An extent that was split while it was held passed that on to all its parts. */
-    DM_TREE_EACH(extent, &dm_space.extents, dm_pages_around(pages, DM_WINDOW), struct dm_extent) {
+    DM_TREE_EACH(extent, &dm_space.extents, pages, struct dm_extent) {
         bool held = dm_holds_overlap(dm_extent_range(extent));
         if (held != dm_extent_is_pinned(extent, DM_PIN_HELD)) {
             dm_extent_pin(extent, DM_PIN_HELD, held);
             dm_extent_changed(extent);
         }
     }
+}
+
+void dm_holds_apply(struct dm_range pages)
+{
+    /* Only the windows that are held must come in. */
+    DM_TREE_EACH(run, &dm_space.holds, pages, struct run)
+        dm_space_cut_absent(dm_node_range(&run->node), DM_WINDOW);
+    update_pins(pages);
+}
+
+/* An extent that was split while it was held passed that on to all its parts. */
+static void release_pins(struct dm_range pages)
+{
+    update_pins(dm_pages_around(pages, DM_WINDOW));
 }
 
 void dm_holds_add(struct dm_range pages)
@@ -90,12 +100,14 @@ bool dm_holds_remove(struct dm_range pages)
         if (--run->holds == 0)
             free_run(run);
     }
-    dm_holds_apply(pages);
+    release_pins(pages);
     return true;
 }
 
 void dm_holds_carry(struct dm_range pages, uintptr_t to)
 {
+    if (!dm_holds_overlap(dm_pages_around(pages, DM_WINDOW)))
+        return;
     cut(pages);
     DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
         uintptr_t start = to + (run->node.start - pages.start);
@@ -103,4 +115,7 @@ void dm_holds_carry(struct dm_range pages, uintptr_t to)
             new_run((struct dm_range){start, start + dm_node_size(&run->node)}, run->holds);
         free_run(run);
     }
+    release_pins(pages);
+    if (to != 0)
+        update_pins(dm_shifted(pages, to));
 }

@@ -13,7 +13,7 @@ bool dm_holds_overlap(struct dm_range pages);
 /* Pins the held extents of a range. */
 void dm_holds_apply(struct dm_range pages);
 
-/* Drops all holds in a range, or with `to` not 0 moves them there. */
+/* Drops all holds in a range, or with `to` not 0 moves them there, after their extents. */
 void dm_holds_carry(struct dm_range pages, uintptr_t to);
 
 #endif

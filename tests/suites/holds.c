@@ -7,6 +7,7 @@
 #include <fcntl.h>
 #include <linux/futex.h>
 #include <linux/io_uring.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
@@ -34,6 +35,20 @@ Test(holds, nest_page_by_page)
     CHECK_OK(dmem_unhold(sample.memory + PAGE, 1));
     EVICT(sample);
     CHECK_SAMPLE(sample);
+}
+
+Test(holds, keep_nothing_that_mremap_has_taken_from_beside_them)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+    char *moved = map_memory(SMALL / 2);
+
+    CHECK_OK(dmem_hold(sample.memory, PAGE));
+    CHECK(mremap(sample.memory + SMALL / 2, SMALL / 2, SMALL / 2, MREMAP_MAYMOVE | MREMAP_FIXED,
+                 moved) == moved);
+    CHECK_OK(dmem_unhold(sample.memory, PAGE));
+    CHECK_OK(dmem_evict_group(sample.group));
+    CHECK(is_absent(sample.memory, SMALL / 2) && is_absent(moved, SMALL / 2));
+    CHECK_PART(moved - SMALL / 2, SMALL / 2, SMALL / 2, 1);
 }
 
 Test(holds, are_never_overridden)

@@ -61,8 +61,6 @@ void dm_forget_range(struct dm_range pages)
         dm_block_free(block);
         dm_locks_group_changed(group);
     }
-    dm_holds_apply((struct dm_range){dm_less(pages.start, 1), pages.start});
-    dm_holds_apply(dm_point(pages.end));
     dm_mappings_note_release();
 }
 
