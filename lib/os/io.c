@@ -30,7 +30,7 @@ static struct {
 static struct {
     struct helper {
         struct dm_job job;
-        bool invited; /* its job has not been reaped yet */
+        atomic_bool invited; /* its job waits or runs */
     } helpers[HELPERS_MAX];
     /* Constant while any piece is unfinished. */
     void (*work)(size_t index);
@@ -257,13 +257,8 @@ static bool do_shared_piece(bool helping)
 
 static void help(struct dm_job *job)
 {
-    (void)job;
     while (do_shared_piece(true))
         ;
-}
-
-static void note_gone(struct dm_job *job)
-{
     DM_OWNER(job, struct helper, job)->invited = false;
 }
 
@@ -278,7 +273,8 @@ void dm_io_share(uint32_t count, void (*work)(size_t index))
     for (struct helper *helper = share.helpers; helper < share.helpers + helpers; helper++) {
         if (helper->invited)
             continue;
-        *helper = (struct helper){{.run = help, .finish = note_gone}, true};
+        helper->job = (struct dm_job){.run = help};
+        helper->invited = true;
         dm_io_compute(&helper->job, DM_IO_LONG, true);
     }
     while (do_shared_piece(false))

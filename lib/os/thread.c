@@ -72,6 +72,13 @@ void dm_thread_allow_all_keys(void)
 #endif
 }
 
+/* Hardened services are commonly killed for the call. A policy that the user has chosen stays. */
+void dm_thread_never_preempt(void)
+{
+    if (!dm_sys_is_filtered() && sched_getscheduler(0) == SCHED_OTHER)
+        (void)sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0});
+}
+
 static void *thread_main(void *argument)
 {
     struct dm_thread *thread = argument;

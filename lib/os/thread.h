@@ -46,6 +46,9 @@ bool dm_thread_is_surely_ours(int id);
 /* Lets the caller read and write memory whatever its protection key, now or in future. */
 void dm_thread_allow_all_keys(void);
 
+/* From now on, this thread takes no processor from another as it wakes. */
+void dm_thread_never_preempt(void);
+
 /* Waits for a thread that clone has made with CLONE_CHILD_CLEARTID. */
 void dm_await_bare_thread(_Atomic uint32_t *id);
 

@@ -34,6 +34,8 @@ static void work(void *argument)
 {
     struct dm_workers *workers = argument;
 
+    dm_thread_never_preempt();
+
     for (;;) {
         struct dm_job *job;
         (void)pthread_mutex_lock(&workers->lock);
@@ -42,12 +44,16 @@ static void work(void *argument)
         (void)pthread_mutex_unlock(&workers->lock);
         if (job == NULL)
             return;
+        bool finishes = job->finish != NULL;
         job->run(job);
+
         (void)pthread_mutex_lock(&workers->lock);
         workers->unfinished--;
-        dm_list_put_last(&workers->done, &job->link);
+        if (finishes)
+            dm_list_put_last(&workers->done, &job->link);
         (void)pthread_mutex_unlock(&workers->lock);
-        dm_ring_bell(workers->bell);
+        if (finishes)
+            dm_ring_bell(workers->bell);
     }
 }
 

@@ -9,7 +9,7 @@ struct dm_job {
     struct dm_list link;
     size_t effort;
     void (*run)(struct dm_job *job); /* on a worker, with no lock; may be null if `effort` is 0 */
-    void (*finish)(struct dm_job *job); /* in dm_workers_reap */
+    void (*finish)(struct dm_job *job); /* in dm_workers_reap; if null, `run` is the last use */
 };
 
 #define DM_WORKERS_MAX 6
