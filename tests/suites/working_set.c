@@ -57,6 +57,27 @@ Test(working_set, shrinking_evicts_whole_groups_oldest_first)
         CHECK_SAMPLE(samples[i]);
 }
 
+/* A game's levels: one is played while the next comes, and a resident one shows no use. */
+Test(working_set, a_prefetch_displaces_the_level_before_and_not_the_present_one,
+     .init = pin_defaults)
+{
+    struct sample before = evicted_sample(4 * MIB, 1);
+    struct sample present = evicted_sample(4 * MIB, 2);
+    struct sample next = evicted_sample(4 * MIB, 3);
+
+    set_working_set(11 * MIB);
+    CHECK_OK(dmem_load_group(before.group));
+    CHECK_OK(dmem_prefetch_group(present.group));
+    AWAIT(is_resident(present.memory, present.size));
+    CHECK_OK(dmem_touch(before.memory));
+    CHECK_OK(dmem_prefetch_group(next.group));
+    AWAIT(is_resident(next.memory, next.size));
+    CHECK(left_ram(&before) && in_ram(&present));
+    CHECK_SAMPLE(present);
+    CHECK_SAMPLE(next);
+    CHECK_SAMPLE(before);
+}
+
 static void check_use_keeps_a_group(bool writing)
 {
     struct sample hot = resident_sample(256 * KIB, 1);

@@ -21,12 +21,14 @@
 
 static struct {
     struct dm_list prefetches;
-    bool barred; /* an older task has been refused in this turn */
+    dmem_group prefetched; /* last, unless another has been loaded since */
+    bool barred;           /* an older task has been refused in this turn */
 } demands;
 
 void dm_demand_init(void)
 {
     dm_list_init(&demands.prefetches);
+    demands.prefetched = 0;
 }
 
 void dm_demand_begin_pass(void)
@@ -95,6 +97,7 @@ static bool want(struct dm_extent *extent, struct dm_bitmap pages, enum dm_urgen
 static void count_load(struct dm_unit *unit, const struct dm_extent *extent)
 {
     dm_trace_unit(DM_RECORD_LOAD, unit);
+    demands.prefetched = 0;
     dm_unit_group(unit)->stats.loads++;
     dm_space.stats[extent->pool].loads++;
 }
@@ -425,6 +428,18 @@ static void prefetch_part(struct dm_group *group)
     }
 }
 
+/*
+ * A program that asks for the next group has by now turned to the last one, which being resident
+ * cannot show that. It would look older than the group that was in use while it came.
+ */
+static void assume_last_is_in_use(void)
+{
+    struct dm_group *last = dm_group_find(demands.prefetched);
+
+    if (last != NULL && !last->piecewise && last->unit.level == DM_LEVEL_ACTIVE)
+        dm_unit_use(&last->unit);
+}
+
 bool dm_prefetch_run(void)
 {
     if (dm_list_empty(&demands.prefetches))
@@ -434,11 +449,13 @@ bool dm_prefetch_run(void)
     if (group->evicting || (group->claim == 0 && !dm_demand_admit(dm_group_filled(group))))
         return false;
     dm_list_unlink(&group->prefetch);
+    assume_last_is_in_use();
     dm_group_set_piecewise(group, !dm_group_fits(group, 0) || dm_pager.settings.unmodified);
     group->adaptive.by_page = false;
     if (group->piecewise)
         prefetch_part(group);
     else
         dm_unit_load(&group->unit, DM_BACKGROUND, false);
+    demands.prefetched = group->node.start;
     return true;
 }
