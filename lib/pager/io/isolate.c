@@ -252,7 +252,7 @@ static struct dm_extent *next_to_isolate(void)
 {
     struct dm_extent *extent = dm_queue_first(DM_QUEUE_ISOLATE_OUT);
 
-    return extent != NULL ? extent : dm_queue_first(DM_QUEUE_ISOLATE_COOL);
+    return extent != NULL ? extent : dm_reclaim_next_to_cool();
 }
 
 bool dm_isolate_run(void)
@@ -263,7 +263,11 @@ bool dm_isolate_run(void)
         if (dm_need_threads(DM_THREAD_BASE) < 0)
             break;
         extent = dm_extent_join_around(extent);
+        uint64_t cooling_since = extent->queue == DM_QUEUE_ISOLATE_COOL ? dm_now() : 0;
         long result = isolate(extent);
+
+        if (cooling_since != 0)
+            dm_reclaim_note_cooling(dm_now() - cooling_since);
         /* Any failure may be that of a change whose event is still to be read. */
         if (result == -EAGAIN || (result < 0 && dm_uffd_mmap_changing())) {
             dm_wake_after_mmap_change();

@@ -11,6 +11,9 @@
 
 /* More extents than this cannot be moved aside in that time, so nobody waits for them. */
 #define COOLING_EXTENTS 256
+/* A group cools in steps that double, from this much work, with about a frame's time between. */
+#define COOLING_STEP (100 * DM_MICROSECOND)
+#define COOLING_PAUSE (10 * DM_MILLISECOND)
 
 /* A burst may stay above a pool's target for this long. */
 #define TRIM_DELAY (100 * DM_MILLISECOND)
@@ -24,6 +27,9 @@ static struct {
     uint64_t grown_at;
     uint32_t faulting_thread;
     uint64_t trim_at;
+    /* The time spent on cooling since nothing was left to cool: in all, and at the last pause. */
+    uint64_t cooled_for, paused_after;
+    uint64_t paused_until;
 } reclaim;
 
 void dm_reclaim_init(void)
@@ -338,6 +344,32 @@ static bool cools_in_time(const struct dm_unit *unit)
             return false;
     }
     return true;
+}
+
+void dm_reclaim_note_cooling(uint64_t duration)
+{
+    reclaim.cooled_for += duration;
+    if (reclaim.cooled_for < 2 * reclaim.paused_after + COOLING_STEP)
+        return;
+    reclaim.paused_after = reclaim.cooled_for;
+    reclaim.paused_until = dm_space.now + duration + COOLING_PAUSE;
+}
+
+struct dm_extent *dm_reclaim_next_to_cool(void)
+{
+    struct dm_extent *extent = dm_queue_first(DM_QUEUE_ISOLATE_COOL);
+
+    if (extent == NULL)
+        reclaim.cooled_for = reclaim.paused_after = reclaim.paused_until = 0;
+    if (extent == NULL || dm_space.now >= reclaim.paused_until)
+        return extent;
+
+    const struct dm_unit *unit =
+        dm_member_unit(DM_OWNER(extent->members.next, struct dm_member, in_extent));
+    if (!unit->whole || (!dm_list_empty(&dm_pager.tasks) && cools_in_time(unit)))
+        return extent;
+    dm_wake_by(reclaim.paused_until);
+    return NULL;
 }
 
 bool dm_reclaim_has_cooled(uint64_t *deadline)

@@ -47,6 +47,13 @@ bool dm_reclaim_has_room(struct dm_patience *patience, unsigned pools, size_t si
  */
 bool dm_reclaim_has_cooled(uint64_t *deadline);
 
+/*
+ * The next extent to move aside, or null. A group that is in use would have to wait for all of them
+ * to come back, so unless a thread waits for it, there are pauses in which it can show that early.
+ */
+struct dm_extent *dm_reclaim_next_to_cool(void);
+void dm_reclaim_note_cooling(uint64_t duration);
+
 /* What is resident or on its way in, and not on its way out; the cache included. */
 size_t dm_reclaim_committed(void);
 
