@@ -156,23 +156,7 @@ Test(alloc, an_evicted_group_goes_on_allocating_and_freeing)
 /* What the kernel has in huge pages in the mapping that `address` is in. */
 static size_t huge_bytes_around(const void *address)
 {
-    FILE *maps = fopen("/proc/self/smaps", "r");
-    bool inside = false;
-    size_t bytes = 0;
-    char line[512];
-
-    CHECK(maps != NULL);
-    while (fgets(line, sizeof line, maps) != NULL) {
-        char *rest;
-        uintptr_t start = strtoul(line, &rest, 16);
-        if (*rest == '-')
-            inside =
-                start <= (uintptr_t)address && (uintptr_t)address < strtoul(rest + 1, NULL, 16);
-        else if (inside && strncmp(line, "AnonHugePages:", 14) == 0)
-            bytes = strtoul(line + 14, NULL, 10) * KIB;
-    }
-    CHECK(fclose(maps) == 0);
-    return bytes;
+    return strtoul(mapping_field(address, "AnonHugePages:"), NULL, 10) * KIB;
 }
 
 Test(alloc, a_group_that_grew_between_evictions_returns_as_one_huge_page, .init = pin_whole_loading)

@@ -127,22 +127,7 @@ Test(codecs, each_cipher_opens_only_what_it_sealed)
 /* Whether the mapping at `address` has a flag such as " lo " in /proc/self/smaps. */
 static bool has_vm_flag(const void *address, const char *flag)
 {
-    FILE *maps = fopen("/proc/self/smaps", "re");
-    bool inside = false;
-    char line[1024];
-
-    CHECK(maps != NULL);
-    while (fgets(line, sizeof line, maps) != NULL) {
-        char *rest;
-        uintptr_t start = strtoul(line, &rest, 16);
-        if (*rest == '-')
-            inside =
-                start <= (uintptr_t)address && (uintptr_t)address < strtoul(rest + 1, NULL, 16);
-        else if (inside && strncmp(line, "VmFlags:", 8) == 0)
-            break;
-    }
-    CHECK(fclose(maps) == 0 && inside);
-    return strstr(line, flag) != NULL;
+    return strstr(mapping_field(address, "VmFlags:"), flag) != NULL;
 }
 
 static void check_inherited_key(void *key)

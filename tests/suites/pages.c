@@ -246,31 +246,12 @@ Test(pages, a_fork_alone_makes_nothing_dirty, .init = pin_defaults)
 
 /* ---- What must not be lost by it ---- */
 
-static off_t find_in_store(int store, const struct book *book, size_t page)
-{
-    char *buffer = map_memory(PAGE);
-
-    for (off_t at = 0; pread(store, buffer, PAGE, at) == (ssize_t)PAGE; at += (off_t)PAGE)
-        if (wrong_bytes(buffer - page * PAGE, page * PAGE, 64, book->seeds[page]) == 0)
-            return at;
-    FAIL("the page is not in the store");
-}
-
-static void flip_bit(int store, off_t at)
-{
-    char byte;
-
-    CHECK(pread(store, &byte, 1, at) == 1);
-    byte ^= 1;
-    CHECK(pwrite(store, &byte, 1, at) == 1 && fdatasync(store) == 0);
-}
-
 Test(pages, a_damaged_page_costs_only_that_page, .init = pin_defaults)
 {
     struct book book = stored_book(2 * MIB, 1);
     size_t damaged = book.pages / 3;
     int store = open_store();
-    off_t at = find_in_store(store, &book, damaged) + 100;
+    off_t at = find_in_store(store, damaged * PAGE, book.seeds[damaged]) + 100;
 
     flip_bit(store, at);
     book.seeds[damaged] = 0;

@@ -191,30 +191,11 @@ Test(store, a_failed_read_is_an_error_or_sigbus_until_the_disk_heals)
     CHECK_SAMPLE(sample);
 }
 
-static off_t find_in_store(int store, const struct sample *sample, size_t offset)
-{
-    char *page = map_memory(PAGE);
-
-    for (off_t at = 0; pread(store, page, PAGE, at) == (ssize_t)PAGE; at += (off_t)PAGE)
-        if (wrong_bytes(page - offset, offset, 64, sample->seed) == 0)
-            return at;
-    FAIL("the page is not in the store");
-}
-
-static void flip_bit(int store, off_t at)
-{
-    char byte;
-
-    CHECK(pread(store, &byte, 1, at) == 1);
-    byte ^= 1;
-    CHECK(pwrite(store, &byte, 1, at) == 1 && fdatasync(store) == 0);
-}
-
 Test(store, a_wrong_bit_damages_only_its_extent, .init = pin_plain_store)
 {
     struct sample sample = evicted_sample(6 * MIB, 1);
     int store = open_store();
-    off_t at = find_in_store(store, &sample, 3 * MIB) + 100;
+    off_t at = find_in_store(store, 3 * MIB, sample.seed) + 100;
 
     flip_bit(store, at);
     CHECK_BYTES(sample.memory, 2 * MIB, 1);

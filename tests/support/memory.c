@@ -2,6 +2,7 @@
 
 #include <endian.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -210,4 +211,25 @@ size_t mapping_count(void)
             lines += text[i] == '\n';
     (void)close(fd);
     return lines;
+}
+
+const char *mapping_field(const void *address, const char *key)
+{
+    static char line[1024];
+    FILE *maps = fopen("/proc/self/smaps", "re");
+    bool inside = false;
+    bool found = false;
+
+    CHECK(maps != NULL);
+    while (!found && fgets(line, sizeof line, maps) != NULL) {
+        char *rest;
+        uintptr_t start = strtoul(line, &rest, 16);
+        if (*rest == '-')
+            inside =
+                start <= (uintptr_t)address && (uintptr_t)address < strtoul(rest + 1, NULL, 16);
+        else
+            found = inside && strncmp(line, key, strlen(key)) == 0;
+    }
+    CHECK(fclose(maps) == 0 && found);
+    return line + strlen(key);
 }

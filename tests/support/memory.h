@@ -53,4 +53,7 @@ size_t proc_value(const char *path, const char *key);
 
 size_t mapping_count(void);
 
+/* What follows `key` in /proc/self/smaps for the mapping at `address`, until the next call. */
+const char *mapping_field(const void *address, const char *key);
+
 #endif

@@ -202,3 +202,22 @@ int open_store(void)
     CHECK(fd >= 0);
     return fd;
 }
+
+off_t find_in_store(int store, size_t offset, uint64_t seed)
+{
+    char *page = map_memory(PAGE);
+
+    for (off_t at = 0; pread(store, page, PAGE, at) == (ssize_t)PAGE; at += (off_t)PAGE)
+        if (wrong_bytes(page - offset, offset, 64, seed) == 0)
+            return at;
+    FAIL("the page is not in the store");
+}
+
+void flip_bit(int store, off_t at)
+{
+    char byte;
+
+    CHECK(pread(store, &byte, 1, at) == 1);
+    byte ^= 1;
+    CHECK(pwrite(store, &byte, 1, at) == 1 && fdatasync(store) == 0);
+}

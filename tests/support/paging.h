@@ -87,4 +87,8 @@ size_t runtime_threads(void);
 /* Opens the store of a process that has exactly one. */
 int open_store(void);
 
+/* Where a plain store has the page that is `offset` bytes into the pattern of `seed`. */
+off_t find_in_store(int store, size_t offset, uint64_t seed);
+void flip_bit(int store, off_t at);
+
 #endif
