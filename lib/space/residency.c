@@ -160,11 +160,12 @@ enum dm_queue dm_extent_queue(const struct dm_extent *extent)
     if (extent->deferred)
         return DM_QUEUE_DEFERRED;
     if (extent->urgency != DM_UNWANTED) {
+        bool urgent = extent->urgency == DM_URGENT;
         if (image != NULL &&
             (image->staged != NULL ||
              dm_bitmap_any(dm_bitmap_and(dm_extent_isolated(extent), extent->wanted))))
-            return DM_QUEUE_INSTALL;
-        return extent->urgency == DM_URGENT ? DM_QUEUE_READ_URGENT : DM_QUEUE_READ_BACKGROUND;
+            return urgent ? DM_QUEUE_INSTALL_URGENT : DM_QUEUE_INSTALL_BACKGROUND;
+        return urgent ? DM_QUEUE_READ_URGENT : DM_QUEUE_READ_BACKGROUND;
     }
     if (image != NULL && has_isolated(extent))
         queue = queue_aside(extent, dm_extent_level(extent));

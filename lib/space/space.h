@@ -73,7 +73,8 @@ enum dm_residency {
 /* What the pager has to do to an extent next. */
 enum dm_queue {
     DM_QUEUE_NONE,
-    DM_QUEUE_INSTALL,
+    DM_QUEUE_INSTALL_URGENT,
+    DM_QUEUE_INSTALL_BACKGROUND,
     DM_QUEUE_READ_URGENT,
     DM_QUEUE_READ_BACKGROUND,
     DM_QUEUE_SETTLE,   /* wait for a madvise to finish */

@@ -5,8 +5,6 @@
 #include <errno.h>
 #include <string.h>
 
-/* Reading so much garbage between packed pieces is quicker than one more read. */
-#define GAP_MAX (32 * DM_KIB)
 /* Each segment is unpacked by one thread. */
 #define RAM_SEGMENT (512 * DM_KIB)
 /* After this many pages in a row that cannot be read alone either, the disk has gone. */
@@ -183,8 +181,6 @@ static bool can_join(const struct dm_segment *segment, const struct dm_page_io *
 {
     const struct dm_page_io *last = page - 1;
     size_t size = dm_round_up(end_of(page), dm_page()) - segment->io.offset;
-    size_t gap =
-        dm_less(dm_round_down(page->offset, dm_page()), dm_round_up(end_of(last), dm_page()));
 
     if (file_of(page->part) != segment->file || page->offset < end_of(last))
         return false;
@@ -196,9 +192,7 @@ static bool can_join(const struct dm_segment *segment, const struct dm_page_io *
     if (!page->part->gathered && page->part->source == NULL && page->ram != last->ram + dm_page() &&
         (*page->part->copy)->slot->plain)
         return false;
-    return gap == 0 || (gap <= GAP_MAX && page->part == last->part && page->part->source == NULL &&
-                        !(*page->part->copy)->slot->plain &&
-                        2 * dm_bitmap_count(page->part->pages) > (*page->part->copy)->count);
+    return dm_round_down(page->offset, dm_page()) <= dm_round_up(end_of(last), dm_page());
 }
 
 static bool lands_in_place(const struct dm_segment *segment)

@@ -68,7 +68,7 @@ static bool step_settle(struct dm_task *task)
     (void)task;
     (void)dm_settle_run(true);
     /* Held pages must be there again for the next system call. */
-    for (enum dm_queue queue = DM_QUEUE_INSTALL; queue <= DM_QUEUE_PIN; queue++) {
+    for (enum dm_queue queue = DM_QUEUE_INSTALL_URGENT; queue <= DM_QUEUE_PIN; queue++) {
         DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
             if (dm_extent_is_pinned(extent, DM_PIN_HELD) && extent->place != DM_AWAY &&
                 queue != DM_QUEUE_SETTLE)

@@ -22,6 +22,8 @@
 #define CALL_BYTES (8 * DM_KIB)
 #define COPIES_AN_EXTENT (DM_WINDOW_PAGES / 2 + DM_WINDOW / PIECE)
 #define EXTENTS_MAX 128
+/* A fault may have to wait for as long as it takes to copy this. */
+#define BACKGROUND_EFFORT (4 * PIECE)
 
 struct copy {
     struct dm_range pages;
@@ -340,14 +342,15 @@ static bool conclude_copies(void)
     return any;
 }
 
-bool dm_install_run(void)
+bool dm_install_run(enum dm_queue queue)
 {
+    size_t most = queue == DM_QUEUE_INSTALL_URGENT ? DM_WINDOW : BACKGROUND_EFFORT;
     size_t moved = 0;
 
     batch.count = batch.extents = 0;
     batch.effort = 0;
-    DM_LIST_EACH(extent, &dm_space.queues[DM_QUEUE_INSTALL], struct dm_extent, work) {
-        if (moved + batch.effort >= DM_WINDOW || batch.count > COPIES_AN_EXTENT ||
+    DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
+        if (moved >= DM_WINDOW || batch.effort >= most || batch.count > COPIES_AN_EXTENT ||
             batch.extents == EXTENTS_MAX)
             break;
         dm_install_prepare(extent);

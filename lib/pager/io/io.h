@@ -53,7 +53,6 @@ void dm_pagein_init(void);
 /* Starts reads, and fills empty pages, as far as there is room. */
 bool dm_pagein_run(void);
 size_t dm_pagein_in_flight(void);
-bool dm_pagein_is_brief(void); /* a thread waits for no more than one window */
 
 /* Describes why an extent could not be loaded. */
 dmem_result dm_load_error(const struct dm_extent *extent, struct dm_error *error);
@@ -68,8 +67,8 @@ void dm_install_stop(void);
 /* Does ahead of time, while a thread waits for the extent, what installing it would start with. */
 void dm_install_prepare(struct dm_extent *extent);
 
-/* Installs wanted pages that are in RAM. */
-bool dm_install_run(void);
+/* Installs wanted pages that are in RAM, from one of the two queues for that. */
+bool dm_install_run(enum dm_queue queue);
 
 /* Maps an extent's wanted pages, none of which has content. Returns false if it must try again. */
 bool dm_install_zeros(struct dm_extent *extent);

@@ -17,7 +17,7 @@
 #define BACKGROUND_BYTES (2 * DM_WINDOW)
 #define BACKGROUND_COUNT 4
 
-/* For pages that are copied, which is slower than the disk; and toward the end of any load. */
+/* For pages that are copied, which is slower than the disk. */
 #define SHALLOW_BYTES (2 * DM_WINDOW)
 
 /* For a load that has so much to go that one more of those delays is nothing beside it. */
@@ -172,7 +172,6 @@ static void start_read(enum dm_queue queue, struct dm_extent *extent, size_t mos
     dm_transfer_submit(transfer);
 }
 
-/* It tapers off, so that little is left to check when the disk is done. */
 static size_t urgent_depth(const struct dm_extent *next)
 {
     size_t unread = dm_less(dm_space_sum(DM_ALL_POOLS, DM_COMING, DM_COMING),
@@ -180,8 +179,7 @@ static size_t urgent_depth(const struct dm_extent *next)
 
     if (!fills_huge_page(next))
         return SHALLOW_BYTES + DM_WINDOW;
-    return DM_WINDOW +
-           (unread >= LONG_LOAD ? DEEP_BYTES : dm_min(dm_max(unread, SHALLOW_BYTES), URGENT_BYTES));
+    return DM_WINDOW + (unread >= LONG_LOAD ? DEEP_BYTES : URGENT_BYTES);
 }
 
 static bool is_small_load(const struct dm_extent *extent)
@@ -245,11 +243,11 @@ static bool start_next(enum dm_queue queue)
 }
 
 /* Staging must not grow without bound, but the disk should work while pages are being copied. */
-static bool must_install_first(void)
+static bool must_install_first(enum dm_queue queue)
 {
     size_t bytes = 0;
 
-    DM_LIST_EACH(extent, &dm_space.queues[DM_QUEUE_INSTALL], struct dm_extent, work) {
+    DM_LIST_EACH(extent, &dm_space.queues[queue], struct dm_extent, work) {
         bytes += dm_max(bytes_to_read(extent), SMALL / 16);
         if (bytes > SHALLOW_BYTES || fills_huge_page(extent))
             return true;
@@ -259,15 +257,14 @@ static bool must_install_first(void)
 
 bool dm_pagein_run(void)
 {
-    if (must_install_first())
-        return false;
-
     bool urgent = dm_queue_first(DM_QUEUE_READ_URGENT) != NULL;
     enum dm_queue queue = urgent ? DM_QUEUE_READ_URGENT : DM_QUEUE_READ_BACKGROUND;
     size_t started = 0;
 
-    if (!urgent &&
-        (dm_queue_first(queue) == NULL || dm_transfers_in_flight(false, true).count != 0))
+    if (dm_queue_first(queue) == NULL || must_install_first(DM_QUEUE_INSTALL_URGENT))
+        return false;
+    if (!urgent && (must_install_first(DM_QUEUE_INSTALL_BACKGROUND) ||
+                    dm_transfers_in_flight(false, true).count != 0))
         return false;
     while (started < STARTS_A_TURN && start_next(queue))
         started++;
@@ -276,13 +273,6 @@ bool dm_pagein_run(void)
         dm_less(windows_next(queue, urgent ? DEEP_BYTES : 2 * BACKGROUND_BYTES),
                 dm_space_sum(DM_ALL_POOLS, DM_LEAVING, DM_LEAVING) / DM_WINDOW));
     return started != 0;
-}
-
-bool dm_pagein_is_brief(void)
-{
-    struct dm_flight waited_for = dm_transfers_in_flight(false, true);
-
-    return waited_for.count != 0 && waited_for.bytes <= DM_WINDOW;
 }
 
 size_t dm_pagein_in_flight(void)

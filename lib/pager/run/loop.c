@@ -16,8 +16,6 @@
 #include <sched.h>
 
 #define BUSY_SPELL (4 * DM_SPIN)
-/* A fast disk reads a window in this time, of which a wake-up would be a large part. */
-#define SPIN_FOR_READ (500 * DM_MICROSECOND)
 
 static void take_posted(void)
 {
@@ -71,15 +69,16 @@ static bool run_stages(void)
         busy = true;
     busy |= dm_workers_reap(&dm_pager.blocking);
     busy |= dm_timers_run();
-    busy |= dm_install_run();
+    busy |= dm_install_run(DM_QUEUE_INSTALL_URGENT);
     busy |= dm_pin_run();
     busy |= step_tasks();
     busy |= dm_prefetch_run();
     busy |= dm_reclaim_run();
     busy |= dm_drop_run();
     busy |= dm_pagein_run();
-    if (dm_install_run() || dm_pin_run())
+    if (dm_install_run(DM_QUEUE_INSTALL_URGENT) || dm_pin_run())
         return true;
+    busy |= dm_install_run(DM_QUEUE_INSTALL_BACKGROUND);
     busy |= dm_isolate_run();
     busy |= dm_pageout_run();
     busy |= dm_writeback_run();
@@ -160,11 +159,7 @@ static bool spin_for_news(struct pollfd watched[3], uint64_t until)
 /* A thread that was just woken may be waiting for this processor, so spin only in a busy spell. */
 static uint64_t spin_time(uint64_t slept)
 {
-    if (atomic_load(&dm_pager.frozen) || !dm_spinning_helps())
-        return 0;
-    if (dm_pagein_is_brief())
-        return SPIN_FOR_READ;
-    return slept < BUSY_SPELL ? DM_SPIN : 0;
+    return slept < BUSY_SPELL && dm_spinning_helps() ? DM_SPIN : 0;
 }
 
 void dm_loop_serve_faults(void *unused)
@@ -183,8 +178,6 @@ void dm_loop_serve_faults(void *unused)
         struct pollfd watched[3] = {{dm_pager.bell, POLLIN, 0},
                                     {dm_uffd_fd(), POLLIN, 0},
                                     {frozen ? -1 : dm_io_ring_fd(), POLLIN, 0}};
-        uint64_t spin = spin_time(slept);
-        bool reading = dm_pagein_is_brief();
         struct dm_list jobs;
 
         dm_list_init(&jobs);
@@ -195,12 +188,12 @@ void dm_loop_serve_faults(void *unused)
 
         uint64_t since = dm_now();
         if (deadline == 0) {
-            spin_until = since + spin;
+            spin_until = since + spin_time(slept);
             continue;
         }
         if (frozen || !spin_for_news(watched, dm_min(spin_until, deadline)))
             (void)wait_for_news(watched, deadline);
-        slept = reading ? slept : dm_now() - since;
+        slept = dm_now() - since;
     }
     (void)pthread_mutex_unlock(&dm_loop.lock);
 }
