@@ -32,6 +32,17 @@ static void cycle(dmem_group *group, char *page, size_t size, uint64_t offset)
     verify(page, size, offset);
 }
 
+/* The runtime's threads have gone to sleep, and the call has nothing to load. */
+static void call_after_pause(dmem_group group)
+{
+    sleep_for(parameter("pause"));
+
+    uint64_t start = now();
+
+    MUST(dmem_load_group(group));
+    sample("idle call", (double)(now() - start));
+}
+
 void bench_groups(void)
 {
     size_t count = parameter("groups");
@@ -55,6 +66,8 @@ void bench_groups(void)
             cycle(&groups[chosen], memory + chosen * page, page, chosen * page);
         }
         stopwatch_report_cpu(watch, repeat);
+        for (size_t i = 0; i < repeat / 20; i++)
+            call_after_pause(groups[0]);
     }
     verify(memory, count * page, 0);
     free(groups);

@@ -60,6 +60,27 @@ static void store_and_load(struct block *block)
     verify_all(block);
 }
 
+static void flip_scattered_bytes(const struct block *block)
+{
+    for (size_t at = 0; at < block->size; at += 32 * dmem_page_size())
+        block->memory[at] ^= 1;
+}
+
+/* Packed pages that change are stored anew, and leave gaps among the others. */
+static void load_after_changes(const struct block *block)
+{
+    uint64_t start;
+
+    flip_scattered_bytes(block);
+    evict(block);
+    sleep_for(parameter("pause"));
+    start = now();
+    touch_pages(block->memory, block->size);
+    sample("reload", (double)(now() - start));
+    flip_scattered_bytes(block);
+    verify_all(block);
+}
+
 static void change_one_byte(const struct block *block)
 {
     size_t written_before = disk_bytes_written();
@@ -88,6 +109,31 @@ void bench_store(void)
     sample("on disk", (double)store_size());
     sample("in RAM", (double)(rss() - least(rss(), rss_before)));
     verify_all(&block);
+    for (int i = 0; i < 3; i++)
+        load_after_changes(&block);
+}
+
+/* The same through the machine's swap, which is zram in bench/guest. */
+void bench_swapped(void)
+{
+    struct block block = make_block();
+
+    need_swap(block.size);
+    while (next_round()) {
+        struct stopwatch watch;
+
+        change_all(&block);
+        watch = stopwatch_start();
+        swap_out(block.memory, block.size);
+        sample("evict", (double)(now() - watch.started));
+
+        sleep_for(parameter("pause"));
+        watch = stopwatch_start();
+        populate(block.memory, block.size);
+        touch_pages(block.memory, block.size);
+        stopwatch_report(watch, "load", 1);
+        verify_all(&block);
+    }
 }
 
 /* The limit that the codec sets: LZ4 on one core, a page at a time, between warm buffers. */

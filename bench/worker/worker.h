@@ -23,6 +23,7 @@ void bench_alloc(void);
 void bench_bytes(void);
 void bench_cache(void);
 void bench_codec(void);
+void bench_swapped(void);
 void bench_cooling(void);
 void bench_crowd(void);
 void bench_evict(void);
