@@ -129,6 +129,8 @@ static void land(struct dm_job *job)
 
     if (source != NULL && source->prints == NULL)
         effort = 0;
+    if (segment->file != NULL && segment->buffer.frame == NULL)
+        dm_segment_enter(segment, DM_SEGMENT_CHECKING);
     segment->job = (struct dm_job){.run = check_segment, .finish = finish_segment};
     dm_io_compute(&segment->job, segment->io.done < segment->io.size ? SIZE_MAX : effort,
                   segment->io.urgent);
@@ -268,6 +270,11 @@ bool dm_store_get(struct dm_request *request)
     }
     dm_io_flush();
     return true;
+}
+
+size_t dm_store_unchecked(void)
+{
+    return dm_segment_bytes(DM_SEGMENT_CHECKING);
 }
 
 bool dm_store_get_now(const struct dm_copy *copy, size_t page, uintptr_t ram)

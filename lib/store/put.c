@@ -17,6 +17,8 @@
 
 /* More runs than this are gathered, to be written at once. */
 #define RUNS_MAX 8
+/* A fault's read waits behind these. More puts are made ready meanwhile, to follow at once. */
+#define WRITING_BYTES (6 * DM_WINDOW)
 /* After this many pages in a row that did not pack, more and more are not tried. */
 #define PACK_PATIENCE 32
 #define PACK_SKIP_MAX 15
@@ -346,8 +348,10 @@ static void place(struct dm_job *job)
         return;
     }
 
-    long result = put->error < 0 ? put->error : take_room(put);
+    long result = put->error;
 
+    if (result == 0)
+        result = dm_segment_bytes(DM_SEGMENT_WRITING) < WRITING_BYTES ? take_room(put) : -EAGAIN;
     if (result == -EAGAIN) {
         if (dm_list_empty(&put->link))
             dm_list_put_last(&waiting, &put->link);
@@ -363,6 +367,7 @@ static void place(struct dm_job *job)
             add_writes(put, plan);
     }
     DM_SEGMENTS_EACH(segment, put->request) {
+        dm_segment_enter(segment, DM_SEGMENT_WRITING);
         segment->io.write = true;
         segment->io.job = (struct dm_job){.run = copy_to_ram_store, .finish = finish_write};
         if (segment->file != NULL)

@@ -3,6 +3,8 @@
 #include "os/records.h"
 #include "os/sys.h"
 
+static size_t stage_bytes[DM_SEGMENT_CHECKING + 1];
+
 static size_t pages_size(size_t count)
 {
     size_t room = 1;
@@ -68,8 +70,26 @@ struct dm_segment *dm_segment_new(struct dm_request *request, struct dm_file *fi
     return segment;
 }
 
+void dm_segment_enter(struct dm_segment *segment, enum dm_segment_stage stage)
+{
+    segment->stage = stage;
+    stage_bytes[stage] += segment->io.size;
+}
+
+size_t dm_segment_bytes(enum dm_segment_stage stage)
+{
+    return stage_bytes[stage];
+}
+
+void dm_segments_init(void)
+{
+    stage_bytes[DM_SEGMENT_WRITING] = stage_bytes[DM_SEGMENT_CHECKING] = 0;
+}
+
 void dm_segment_free(struct dm_segment *segment)
 {
+    if (segment->stage != DM_SEGMENT_NEW)
+        stage_bytes[segment->stage] -= segment->io.size;
     dm_ram_release(&segment->buffer, segment->io.size, true);
     dm_list_unlink(&segment->link);
     DM_DELETE(segment);

@@ -26,6 +26,9 @@ struct dm_page_io {
     uint64_t offset; /* of its piece: in the file or, in the RAM store, an address */
 };
 
+/* What the depth of the disk's queue is reckoned by. */
+enum dm_segment_stage { DM_SEGMENT_NEW, DM_SEGMENT_WRITING, DM_SEGMENT_CHECKING };
+
 /* One read or write, of the pieces of `count` pages. */
 struct dm_segment {
     struct dm_io io;
@@ -36,6 +39,7 @@ struct dm_segment {
     struct dm_page_io *pages;
     size_t count;
     struct dm_ram buffer; /* unless the pieces are read to where their pages go */
+    enum dm_segment_stage stage;
 };
 
 #define DM_PARTS_EACH(part, request) DM_LIST_EACH(part, &(request)->parts, struct dm_part, link)
@@ -49,7 +53,11 @@ void dm_request_end(struct dm_request *request);
 
 struct dm_segment *dm_segment_new(struct dm_request *request, struct dm_file *file,
                                   uint64_t offset);
+/* Its size counts as in that stage, until it is freed. */
+void dm_segment_enter(struct dm_segment *segment, enum dm_segment_stage stage);
 void dm_segment_free(struct dm_segment *segment);
+size_t dm_segment_bytes(enum dm_segment_stage stage);
+void dm_segments_init(void);
 
 /* How long it takes to make or check that many pieces, as bytes that a checksum would cover. */
 size_t dm_store_effort(size_t pages);
@@ -57,7 +65,7 @@ size_t dm_store_effort(size_t pages);
 /* ---- put.c ---- */
 
 void dm_puts_init(void);
-/* Goes on with those that wait for room. */
+/* Goes on with those that wait for room in the store, or in the disk's queue. */
 void dm_puts_resume(void);
 void dm_put_free(struct dm_put *put);
 

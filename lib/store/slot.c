@@ -18,6 +18,7 @@ void dm_store_init(const char *folder, const struct dm_store_settings *settings)
     memset(usage, 0, sizeof usage);
     dm_disk_init(folder);
     dm_ram_store_init();
+    dm_segments_init();
     dm_puts_init();
 }
 

@@ -107,6 +107,8 @@ struct dm_request {
 
 /* Returns false, having done nothing, if there is no memory for it. */
 bool dm_store_get(struct dm_request *request);
+/* Bytes that the disk has read into place, and that have yet to be verified. */
+size_t dm_store_unchecked(void);
 /* Writes those pages that differ from their copy, and confirms the write. */
 bool dm_store_put(struct dm_request *request);
 /* In a forked child, where it will never be done. */

@@ -179,7 +179,9 @@ static size_t urgent_depth(const struct dm_extent *next)
 
     if (!fills_huge_page(next))
         return SHALLOW_BYTES + DM_WINDOW;
-    return DM_WINDOW + (unread >= LONG_LOAD ? DEEP_BYTES : URGENT_BYTES);
+    /* The disk goes on while what it has read is verified. */
+    return (unread >= LONG_LOAD ? DEEP_BYTES : URGENT_BYTES) +
+           dm_min(dm_store_unchecked(), URGENT_BYTES);
 }
 
 static bool is_small_load(const struct dm_extent *extent)

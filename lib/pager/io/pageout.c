@@ -8,7 +8,8 @@
 
 #include <errno.h>
 
-#define OUT_BYTES (6 * DM_WINDOW)
+/* Half are being written, while the other half are hashed. */
+#define OUT_BYTES (12 * DM_WINDOW)
 /* Packing takes as much RAM again, and is slower than the disk. */
 #define PACKED_OUT_BYTES (3 * DM_WINDOW)
 #define OUT_COUNT 16
