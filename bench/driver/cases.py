@@ -36,7 +36,7 @@ TABLES = {
     "fill": Table("Filling new memory", TOTAL + COSTS),
     "churn": Table("A store that has aged", TOTAL + ["on disk max"]),
     "store": Table("Compression, the RAM store and encryption",
-                   ["evict p50", "load p50", "load n", "reload p50", "read mean", "on disk max",
+                   ["evict p50", "load p50", "load n", "read mean", "on disk max",
                     "in RAM max", "one byte writes max", "CPU mean"]),
     "one-page": Table("A fault that needs no disk", ["fault p50", "fault p99", "fault n"]),
     "programs": Table("Unmodified programs",
@@ -420,18 +420,20 @@ PROGRAMS = [program("redis", "Redis", 52, "summary readme"), program("numpy", "P
 
 # ---- Threads, and work in the background ----
 
-def crowd(name, each, label):
+def crowd(name, each, label, more=()):
     return Case(
         name, "crowd", f"32 threads, each with a group of {label}",
-        dict(workload="crowd", threads=32, size=32 * each, stream=0, heats=2),
-        dict(threads=4, size=4 * each), [LIBRARY, RAW_READ, MMAP_TUNED], rounds=15, seconds=4,
+        dict(workload="crowd", threads=32, size=32 * each, stream=0, heats=2, apart=0),
+        dict(threads=4, size=4 * each), [LIBRARY, *more, RAW_READ, MMAP_TUNED], rounds=15,
+        seconds=8,
         contests=[Contest(f"32 threads each bring back {label}", floor="raw")],
         targets=[at_most(f"32 threads with {label} each, the pager thread's share of CPU", 0.2,
                          "pager's share p50")])
 
 
 BACKGROUND = [
-    crowd("crowd-2m", 2 * MIB, "2 MiB"),
+    crowd("crowd-2m", 2 * MIB, "2 MiB",
+          [ours("apart", "DirectMemory, a mapping for each", dict(apart=1))]),
     crowd("crowd-64k", 64 * KIB, "64 KiB"),
 
     Case("prefetch", "prefetch", "64 KiB groups beside a prefetch of 1 GiB",

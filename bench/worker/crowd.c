@@ -5,6 +5,7 @@
 #include "threads.h"
 
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #define PAGER_THREAD "dmem-fault"
 
@@ -101,6 +102,18 @@ static uint64_t trial(void *context, size_t variant)
     return bring_back(context).total;
 }
 
+/* As malloc would give it, unless it is to be a mapping of its own. */
+static char *map_share(size_t size)
+{
+    char *memory = map_memory(size + 2 * HUGE_PAGE);
+
+    if (parameter("apart")) {
+        MUST_SYS(mprotect(memory, HUGE_PAGE, PROT_NONE) == 0);
+        MUST_SYS(mprotect(memory + HUGE_PAGE + size, HUGE_PAGE, PROT_NONE) == 0);
+    }
+    return memory + HUGE_PAGE;
+}
+
 static void gather(struct crowd *crowd)
 {
     size_t share = crowd->size / crowd->count;
@@ -112,7 +125,7 @@ static void gather(struct crowd *crowd)
         struct member *member = &crowd->members[i];
 
         member->crowd = crowd;
-        member->block = (dmem_block){map_memory(share), share};
+        member->block = (dmem_block){map_share(share), share};
         member->region = (struct region){.blocks = &member->block, .count = 1, .size = share};
         crowd->backing->open(&member->region);
         member->thread = start_thread(take_part, member);

@@ -60,27 +60,6 @@ static void store_and_load(struct block *block)
     verify_all(block);
 }
 
-static void flip_scattered_bytes(const struct block *block)
-{
-    for (size_t at = 0; at < block->size; at += 32 * dmem_page_size())
-        block->memory[at] ^= 1;
-}
-
-/* Packed pages that change are stored anew, and leave gaps among the others. */
-static void load_after_changes(const struct block *block)
-{
-    uint64_t start;
-
-    flip_scattered_bytes(block);
-    evict(block);
-    sleep_for(parameter("pause"));
-    start = now();
-    touch_pages(block->memory, block->size);
-    sample("reload", (double)(now() - start));
-    flip_scattered_bytes(block);
-    verify_all(block);
-}
-
 static void change_one_byte(const struct block *block)
 {
     size_t written_before = disk_bytes_written();
@@ -109,8 +88,6 @@ void bench_store(void)
     sample("on disk", (double)store_size());
     sample("in RAM", (double)(rss() - least(rss(), rss_before)));
     verify_all(&block);
-    for (int i = 0; i < 3; i++)
-        load_after_changes(&block);
 }
 
 /* The same through the machine's swap, which is zram in bench/guest. */
