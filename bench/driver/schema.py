@@ -13,7 +13,8 @@ US, MS, SECOND = 1000, 1000 ** 2, 1000 ** 3
 # Any other measure is a time, in nanoseconds.
 UNITS = {
     **dict.fromkeys(["peak RSS", "RSS", "warm RSS", "idle RSS", "read", "written", "data",
-                     "records", "on disk", "in RAM", "one byte writes"], "bytes"),
+                     "records", "on disk", "in RAM", "one byte writes", "taken"], "bytes"),
+    "of LZ4's output": "ratio",
     **dict.fromkeys(["faults, reading", "faults, writing", "stalls"], "count"),
     **dict.fromkeys(["misses", "pager's share", "idle CPU"], "share"),
     **dict.fromkeys(["pager's limit", "idle traffic"], "rate"),

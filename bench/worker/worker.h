@@ -22,8 +22,8 @@
 void bench_alloc(void);
 void bench_bytes(void);
 void bench_cache(void);
+void bench_churn(void);
 void bench_codec(void);
-void bench_swapped(void);
 void bench_cooling(void);
 void bench_crowd(void);
 void bench_evict(void);
@@ -44,6 +44,7 @@ void bench_reads(void);
 void bench_resident(void);
 void bench_store(void);
 void bench_stream(void);
+void bench_swapped(void);
 void bench_tenant_size(void);
 void bench_tenants(void);
 
