@@ -585,7 +585,8 @@ SCALE = [
          targets=[at_most("creating a group with a block", 29 * US, "create p50", "small"),
                   at_most("dmem_touch", 1.1 * US, "dmem_touch p50", "small")]
          + growth("100,000 groups against 10,000", GROUP_CALLS)),
-    Case("many-bytes", "bytes", "one group", dict(workload="bytes"), {},
+    Case("many-bytes", "bytes", "one group", dict(workload="bytes", settle=2500 * MS),
+         dict(settle=0),
          [ours("small", "1 GiB", dict(size=GIB)).but(smoke=dict(size=2 * MIB)),
           ours("large", "10 GiB", dict(size=10 * GIB)).but(smoke=dict(size=8 * MIB))],
          rounds=1, warm_up=0, seconds=22,

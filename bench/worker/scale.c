@@ -105,7 +105,8 @@ static void page_one_group(size_t size)
     if (disk_bytes_read() - read_before < size)
         fail("the data was not cold: less than its size was read from disk");
 
-    /* By now every page has been stored, so all of its records exist. */
+    /* Every page has been stored, so all records exist. A load's spare pages go in a moment. */
+    sleep_for(parameter("settle"));
     sample("records", (double)rss() - (double)rss_before);
 
     verify(memory, size, 0);
