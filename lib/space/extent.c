@@ -3,6 +3,7 @@
 #include "os/pagemap.h"
 #include "os/records.h"
 #include "space/group.h"
+#include "space/holds.h"
 #include "space/image.h"
 #include "space/residency.h"
 
@@ -114,6 +115,10 @@ void dm_extent_split(struct dm_extent *extent, uintptr_t address)
         split_removal(extent, tail, (uint32_t)offset);
     DM_MEMBERS_EACH(member, extent)
         dm_member_copy(member, tail);
+    if (dm_extent_is_pinned(extent, DM_PIN_HELD)) {
+        dm_extent_pin(extent, DM_PIN_HELD, dm_holds_overlap(dm_extent_range(extent)));
+        dm_extent_pin(tail, DM_PIN_HELD, dm_holds_overlap(dm_extent_range(tail)));
+    }
     slice_pages(extent, 0, vast);
     slice_pages(tail, offset / dm_page(), vast);
     if (extent->image != NULL) {

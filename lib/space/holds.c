@@ -65,12 +65,6 @@ void dm_holds_apply(struct dm_range pages)
     update_pins(pages);
 }
 
-/* An extent that was split while it was held passed that on to all its parts. */
-static void release_pins(struct dm_range pages)
-{
-    update_pins(dm_pages_around(pages, DM_WINDOW));
-}
-
 void dm_holds_add(struct dm_range pages)
 {
     uintptr_t covered = pages.start;
@@ -100,14 +94,12 @@ bool dm_holds_remove(struct dm_range pages)
         if (--run->holds == 0)
             free_run(run);
     }
-    release_pins(pages);
+    update_pins(pages);
     return true;
 }
 
 void dm_holds_carry(struct dm_range pages, uintptr_t to)
 {
-    if (!dm_holds_overlap(dm_pages_around(pages, DM_WINDOW)))
-        return;
     cut(pages);
     DM_TREE_EACH(run, &dm_space.holds, pages, struct run) {
         uintptr_t start = to + (run->node.start - pages.start);
@@ -115,7 +107,7 @@ void dm_holds_carry(struct dm_range pages, uintptr_t to)
             new_run((struct dm_range){start, start + dm_node_size(&run->node)}, run->holds);
         free_run(run);
     }
-    release_pins(pages);
+    update_pins(pages);
     if (to != 0)
         update_pins(dm_shifted(pages, to));
 }

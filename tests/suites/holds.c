@@ -51,6 +51,19 @@ Test(holds, keep_nothing_that_mremap_has_taken_from_beside_them)
     CHECK_PART(moved - SMALL / 2, SMALL / 2, SMALL / 2, 1);
 }
 
+Test(holds, keep_nothing_that_munmap_has_parted_from_them)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+    void *tail = sample.memory + SMALL / 2;
+
+    CHECK_OK(dmem_hold(sample.memory + SMALL - PAGE, PAGE));
+    CHECK(munmap(sample.memory + SMALL / 4, SMALL / 4) == 0);
+    CHECK_OK(dmem_delete_memory_from_group(sample.group, 1, &tail));
+    CHECK_OK(dmem_evict_group(sample.group));
+    CHECK(is_absent(sample.memory, SMALL / 4));
+    CHECK_BYTES(sample.memory, SMALL / 4, 1);
+}
+
 Test(holds, are_never_overridden)
 {
     struct sample held = evicted_sample(4 * MIB, 1);

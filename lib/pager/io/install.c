@@ -22,7 +22,7 @@
 #define CALL_BYTES (8 * DM_KIB)
 #define COPIES_AN_EXTENT (DM_WINDOW_PAGES / 2 + DM_WINDOW / PIECE)
 #define EXTENTS_MAX 128
-/* A fault may have to wait for as long as it takes to copy this. */
+/* A fault may have to wait for as long as it takes to copy this, and the rest of an extent. */
 #define BACKGROUND_EFFORT (4 * PIECE)
 
 struct copy {

@@ -72,8 +72,8 @@ static void check_keepers(const struct dm_extent *extent)
         keepers[dm_member_unit(member)->level]++;
     }
     DM_ASSERT(memcmp(keepers, extent->keepers, sizeof keepers) == 0);
-    DM_ASSERT(dm_extent_is_pinned(extent, DM_PIN_HELD) ||
-              !dm_holds_overlap(dm_extent_range(extent)));
+    DM_ASSERT(dm_extent_is_pinned(extent, DM_PIN_HELD) ==
+              dm_holds_overlap(dm_extent_range(extent)));
 }
 
 static void check_extent(const struct dm_extent *extent, struct sums *sums)
