@@ -39,13 +39,13 @@ def show(unit, value):
 
 
 def _header(figure, columns):
-    """The statistic is named for a time that has several, or is not a median."""
+    """The statistic is named for a measure that has several, or a time that is no median."""
     measure, statistic = schema.split(figure)
     if statistic == "n":
         return "n"
     several = sum(schema.split(other)[0] == measure and not other.endswith(" n")
                   for other in columns) > 1
-    is_named = schema.unit_of(figure) == "time" and (several or statistic != "p50")
+    is_named = several or (schema.unit_of(figure) == "time" and statistic != "p50")
     return figure if is_named and measure != "CPU" else measure
 
 
