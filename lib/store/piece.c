@@ -26,6 +26,13 @@ static size_t pack_page(char *to, const void *page)
     return length;
 }
 
+bool dm_page_packs(const void *page)
+{
+    char scratch[dm_page()];
+
+    return pack_page(scratch, page) != 0;
+}
+
 void dm_piece_encode(struct dm_entry *entry, const struct dm_key *key, bool pack, void *to,
                      const void *page)
 {

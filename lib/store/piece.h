@@ -34,6 +34,7 @@ static inline bool dm_entry_is_confirmed(const struct dm_entry *entry)
 
 /* These run on any thread. `key` is null without encryption. */
 
+bool dm_page_packs(const void *page);
 /* Makes a piece at `to`, which has room for a page, and sets all of `entry` but print and place. */
 void dm_piece_encode(struct dm_entry *entry, const struct dm_key *key, bool pack, void *to,
                      const void *page);

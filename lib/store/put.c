@@ -19,9 +19,8 @@
 #define RUNS_MAX 8
 /* A fault's read waits behind these. More puts are made ready meanwhile, to follow at once. */
 #define WRITING_BYTES (6 * DM_WINDOW)
-/* After this many pages in a row that did not pack, more and more are not tried. */
-#define PACK_PATIENCE 32
-#define PACK_SKIP_MAX 15
+/* A put is packed if one of about this many of its pages packs. */
+#define SAMPLES 32
 
 enum method { NOTHING, OVERWRITE, APPEND, REWRITE };
 
@@ -33,6 +32,7 @@ struct plan {
     enum method method;
     bool must_rewrite;
     bool plain;           /* no piece is packed */
+    bool gathered;        /* even unpacked, its pages cannot be written as they lie */
     uintptr_t pieces;     /* where they were made, one after the other; 0 if they are the pages */
     size_t bytes;         /* of those that need new room, in whole blocks */
     struct dm_ram old;    /* the old slot's bytes, for a rewrite of pages that are not in RAM */
@@ -47,8 +47,8 @@ struct dm_put {
     struct dm_request *request;
     const struct dm_key *key;
     struct dm_ram buffer;
+    size_t buffered; /* the pages that it has room for */
     long error;
-    size_t unpackable, skip;
 };
 
 #define PLANS_EACH(each, put) DM_LIST_EACH(each, &(put)->plans, struct plan, link)
@@ -413,25 +413,26 @@ static const void *fetch(const struct plan *plan, struct dm_page_io *page, void 
                : NULL;
 }
 
-static void encode_page(struct dm_put *put, const struct plan *plan, struct dm_page_io *page,
-                        const void *bytes, void *to)
+/* The step is odd, so that it does not keep to one column of an array of pages. */
+static bool is_worth_packing(const struct dm_put *put)
 {
-    bool pack = dm_store_settings.compression != DM_COMPRESSION_NONE && plan->method != OVERWRITE;
+    size_t step = put->buffered / SAMPLES | 1;
+    size_t seen = 0;
 
-    if (pack && put->skip != 0) {
-        put->skip--;
-        put->unpackable++;
-        pack = false;
+    PLANS_EACH(plan, put) {
+        PAGES_EACH(page, plan) {
+            if (plan->method == OVERWRITE || !is_written(plan, page))
+                continue;
+            if (page->state == DM_PAGE_KEPT ||
+                (seen++ % step == 0 && dm_page_packs((const void *)page->ram)))
+                return true;
+        }
     }
-    dm_piece_encode(&page->entry, put->key, pack, to, bytes);
-    if (pack) {
-        put->unpackable = dm_entry_length(&page->entry) == dm_page() ? put->unpackable + 1 : 0;
-        put->skip = dm_min(put->unpackable / PACK_PATIENCE, PACK_SKIP_MAX);
-    }
+    return false;
 }
 
 /* Returns where its pieces end. */
-static uintptr_t encode_plan(struct dm_put *put, struct plan *plan, uintptr_t to)
+static uintptr_t encode_plan(struct dm_put *put, struct plan *plan, bool pack, uintptr_t to)
 {
     char scratch[dm_page()];
     size_t bytes = 0;
@@ -450,7 +451,7 @@ static uintptr_t encode_plan(struct dm_put *put, struct plan *plan, uintptr_t to
             put->error = -EBADMSG;
             break;
         }
-        encode_page(put, plan, page, from, (void *)to);
+        dm_piece_encode(&page->entry, put->key, pack, (void *)to, from);
         plan->plain &= dm_entry_length(&page->entry) == dm_page();
         bytes += is_overwritten(plan, page) ? 0 : dm_entry_length(&page->entry);
         to += dm_entry_length(&page->entry);
@@ -465,10 +466,15 @@ static void encode(struct dm_job *job)
 {
     struct dm_put *put = DM_OWNER(job, struct dm_put, job);
     uintptr_t to = put->buffer.address;
+    bool worth = dm_store_settings.compression != DM_COMPRESSION_NONE && is_worth_packing(put);
 
     PLANS_EACH(plan, put) {
+        bool pack = worth && plan->method != OVERWRITE;
+
+        if (!pack && !plan->gathered)
+            plan->pieces = 0;
         if (plan->pieces != 0 && put->error == 0)
-            to = encode_plan(put, plan, to);
+            to = encode_plan(put, plan, pack, to);
     }
 }
 
@@ -526,8 +532,7 @@ static long prepare(struct plan *plan)
             page == plan->pages || !is_written(plan, page - 1) || page[-1].page + 1 != page->page;
         fetches |= page->state == DM_PAGE_KEPT;
         plan->bytes += is_overwritten(plan, page) ? 0 : dm_page();
-        if (dm_store_settings.compression == DM_COMPRESSION_NONE)
-            page->entry.length = dm_page() / DM_PIECE_UNIT & 0xfff;
+        page->entry.length = dm_page() / DM_PIECE_UNIT & 0xfff;
     }
     if (fetches && old_slot(plan)->place.file != NULL) {
         plan->old_size = old_slot(plan)->used;
@@ -535,9 +540,10 @@ static long prepare(struct plan *plan)
         if (plan->old.frame == NULL)
             return -ENOMEM;
     }
-    plan->pieces = written != 0 && (fetches || dm_store_settings.encryption ||
-                                    dm_store_settings.compression != DM_COMPRESSION_NONE ||
-                                    (runs > RUNS_MAX && plan->method != OVERWRITE));
+    plan->gathered =
+        fetches || dm_store_settings.encryption || (runs > RUNS_MAX && plan->method != OVERWRITE);
+    plan->pieces =
+        written != 0 && (plan->gathered || dm_store_settings.compression != DM_COMPRESSION_NONE);
     return plan->pieces != 0 ? (long)written : 0;
 }
 
@@ -545,11 +551,11 @@ static void plan_all(struct dm_job *job)
 {
     struct dm_put *put = DM_OWNER(job, struct dm_put, job);
     long result = dm_store_settings.encryption ? dm_cipher_key(&put->key) : 0;
-    size_t buffered = 0;
     bool writes = false;
     bool reads = false;
 
     release_buffers(put);
+    put->buffered = 0;
     if (put->request->refusal != 0)
         result = -put->request->refusal;
     PLANS_EACH(plan, put) {
@@ -560,22 +566,22 @@ static void plan_all(struct dm_job *job)
         writes |= plan->method != NOTHING;
         if (result >= 0)
             result = prepare(plan);
-        buffered += result > 0 ? (size_t)result : 0;
+        put->buffered += result > 0 ? (size_t)result : 0;
         reads |= plan->old.frame != NULL;
     }
-    if (result >= 0 && buffered != 0) {
-        put->buffer = dm_ram_take_staging(DM_FRAME_BUFFER, buffered * dm_page());
+    if (result >= 0 && put->buffered != 0) {
+        put->buffer = dm_ram_take_staging(DM_FRAME_BUFFER, put->buffered * dm_page());
         result = put->buffer.frame != NULL ? 0 : -ENOMEM;
     }
     if (!writes) {
         commit(put);
     } else if (result < 0) {
         fail(put, result);
-    } else if (buffered == 0) {
+    } else if (put->buffered == 0) {
         place(job);
     } else {
         *job = (struct dm_job){.run = encode, .finish = place};
-        dm_io_compute(job, reads ? SIZE_MAX : 3 * dm_store_effort(buffered), false);
+        dm_io_compute(job, reads ? SIZE_MAX : 3 * dm_store_effort(put->buffered), false);
     }
 }
 

@@ -133,6 +133,30 @@ Test(packing, what_does_not_pack_takes_no_more_room)
     }
 }
 
+Test(packing, pages_that_pack_are_found_among_those_that_do_not)
+{
+    /* Of every so many pages, the last few pack. */
+    static const size_t mixes[][2] = {{2, 1}, {4, 1}, {16, 1}, {64, 8}, {512, 32}};
+    char *expected = map_memory(4 * MIB);
+
+    pin_setting("DMEM_COMPRESSION", "lz4");
+    for (size_t i = 0; i < COUNT(mixes); i++) {
+        size_t period = mixes[i][0], few = mixes[i][1];
+        struct sample mix = resident_sample(4 * MIB, 1);
+
+        set_context("%zu of %zu", few, period);
+        for (size_t page = 0; page < mix.size / PAGE; page++) {
+            if (page % period >= period - few)
+                memset(mix.memory + page * PAGE, 'a', PAGE);
+        }
+        memcpy(expected, mix.memory, mix.size);
+        EVICT(mix);
+        CHECK_LE(process_stats().stored_bytes, mix.size - mix.size * few / period * 3 / 4);
+        CHECK(memcmp(mix.memory, expected, mix.size) == 0);
+        CHECK_OK(dmem_shutdown());
+    }
+}
+
 /* Rewrites some pages, each with noise of another length, and evicts the group. */
 static void churn(const struct sample *text, char *model, uint64_t *state)
 {
