@@ -1,4 +1,5 @@
 /* Starting, stopping, exiting, and what programs do to a whole process. */
+#include "os/sys.h"
 #include "support/paging.h"
 
 #include <criterion/criterion.h>
@@ -41,6 +42,37 @@ static int lowest_free_descriptor(void)
 
     CHECK(close(fd) == 0);
     return fd;
+}
+
+static atomic_int reads_to_go;
+
+/* Each turn begins with a read. */
+static bool delay_one_turn(long number, long arguments[6], long *result)
+{
+    (void)arguments;
+    (void)result;
+    if (number == SYS_read && --reads_to_go == 0)
+        sleep_ms(30);
+    return false;
+}
+
+static void shut_down_slowly(void *sample)
+{
+    CHECK_OK(dmem_destroy_group(((struct sample *)sample)->group));
+    sleep_ms(2);
+    dm_sys_set_hook(delay_one_turn);
+    CHECK_OK(dmem_shutdown());
+}
+
+/* A child's call thread goes to start the other threads 20 ms after the fork. */
+Test(life_cycle, shutdown_ends_just_when_more_threads_are_due)
+{
+    struct sample sample = resident_sample(SMALL, 1);
+
+    for (int round = 0; round < 24; round++) {
+        reads_to_go = 1 + round % 8;
+        CHECK_CHILD(start_child(shut_down_slowly, &sample));
+    }
 }
 
 Test(life_cycle, restarts_leak_nothing)

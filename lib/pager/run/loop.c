@@ -209,11 +209,11 @@ void dm_loop_serve_calls(uint64_t until)
         uint64_t deadline = 0;
 
         (void)pthread_mutex_lock(&dm_loop.lock);
-        bool stopping = dm_pager.stopping;
-        for (int turns = 0; !stopping && turns < 2 && deadline == 0; turns++)
+        for (int turns = 0; !dm_pager.stopping && turns < 2 && deadline == 0; turns++)
             deadline = turn();
-        bool sooner = stopping || deadline < dm_loop.asleep_until || dm_pagein_in_flight() != 0 ||
-                      dm_io_has_quick_jobs();
+        bool stopping = dm_pager.stopping;
+        bool sooner =
+            deadline < dm_loop.asleep_until || dm_pagein_in_flight() != 0 || dm_io_has_quick_jobs();
         bool wanted = dm_threads_are_wanted();
         (void)pthread_mutex_unlock(&dm_loop.lock);
         if (sooner)

@@ -138,6 +138,7 @@ static dmem_result boot(struct dm_error *error)
 static void end_threads(void)
 {
     dm_threads_stop_monitor();
+    dm_ring_bell(dm_pager.bell);
     dm_thread_join(&threads.faults);
     dm_remap_stop();
     dm_workers_stop(&dm_pager.blocking);
