@@ -72,7 +72,9 @@ Test(working_set, a_prefetch_displaces_the_level_before_and_not_the_present_one,
     CHECK_OK(dmem_touch(before.memory));
     CHECK_OK(dmem_prefetch_group(next.group));
     AWAIT(is_resident(next.memory, next.size));
-    CHECK(left_ram(&before) && in_ram(&present));
+    /* The first half to leave makes room enough. */
+    AWAIT(left_ram(&before));
+    CHECK(in_ram(&present));
     CHECK_SAMPLE(present);
     CHECK_SAMPLE(next);
     CHECK_SAMPLE(before);
